@@ -1,0 +1,54 @@
+//! GCRA, kept as a draining amount and not as an arrival time, so that usage survives a change
+//! of rate and no interval is ever rounded.
+
+use super::{Meter, State, divide_up, until};
+
+/// Drains `drain / scale` millionths each microsecond.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Gcra {
+    pub capacity: u64,
+    pub drain: u64,
+    pub scale: u64,
+}
+
+impl Gcra {
+    pub(super) fn new(capacity: u64, count: u64, period: u64) -> Self {
+        let (mut divisor, mut rest) = (count, period);
+        while rest != 0 {
+            (divisor, rest) = (rest, divisor % rest);
+        }
+        Self { capacity, drain: count / divisor, scale: period / divisor }
+    }
+}
+
+impl Meter for Gcra {
+    #[inline]
+    fn capacity(&self) -> u64 {
+        self.capacity
+    }
+
+    #[inline]
+    fn scale(&self) -> u64 {
+        self.scale
+    }
+
+    fn window(&self) -> u64 {
+        divide_up(u128::from(self.capacity) * u128::from(self.scale), self.drain)
+    }
+
+    #[inline]
+    fn advance(&self, state: &mut State, now: u64) {
+        let elapsed = now.saturating_sub(state.at);
+        state.used = state.used.saturating_sub(u128::from(elapsed) * u128::from(self.drain));
+        state.at += elapsed;
+    }
+
+    #[inline]
+    fn wait_for(&self, state: &State, amount: u64, now: u64) -> u64 {
+        let room = u128::from(self.capacity.saturating_sub(amount)) * u128::from(self.scale);
+        match state.used.saturating_sub(room) {
+            0 => 0,
+            excess => until(state.at, divide_up(excess, self.drain), now),
+        }
+    }
+}

@@ -1,0 +1,60 @@
+//! Fallbacks and tuples.
+
+use http::request::Parts;
+
+use super::{Key, KeyError, KeyExtractor, extractor::Issued};
+
+/// One key or, when that is missing, another. Made by `or`.
+///
+/// A value from one side never collides with a value from the other.
+#[derive(Debug, Clone)]
+pub struct Or<A, B> {
+    first: A,
+    fallback: B,
+}
+
+impl<A, B> Or<A, B> {
+    pub(super) fn new(first: A, fallback: B) -> Self {
+        Self { first, fallback }
+    }
+}
+
+impl<A: KeyExtractor, B: KeyExtractor> KeyExtractor for Or<A, B> {
+    fn extract(&self, request: &Parts) -> Result<Key, KeyError> {
+        self.extract_issuing(request, &mut Issued::default())
+    }
+
+    fn extract_issuing(&self, request: &Parts, issued: &mut Issued) -> Result<Key, KeyError> {
+        match self.first.extract_issuing(request, issued) {
+            Err(error) if error.is_missing() => Ok(self
+                .fallback
+                .extract_issuing(request, issued)?
+                .into_fallback(self.first.fallbacks())),
+            result => result,
+        }
+    }
+
+    fn fallbacks(&self) -> u8 {
+        self.first.fallbacks().saturating_add(self.fallback.fallbacks()).saturating_add(1)
+    }
+}
+
+macro_rules! tuple_extractor {
+    ($($rest:ident $index:tt),*) => {
+        /// One key for each combination of the parts.
+        impl<A: KeyExtractor, $($rest: KeyExtractor),*> KeyExtractor for (A, $($rest),*) {
+            fn extract(&self, request: &Parts) -> Result<Key, KeyError> {
+                self.extract_issuing(request, &mut Issued::default())
+            }
+
+            fn extract_issuing(&self, request: &Parts, issued: &mut Issued) -> Result<Key, KeyError> {
+                let key = self.0.extract_issuing(request, issued)?;
+                $(let key = Key::pair(&key, &self.$index.extract_issuing(request, issued)?);)*
+                Ok(key)
+            }
+        }
+    };
+}
+tuple_extractor!(B 1);
+tuple_extractor!(B 1, C 2);
+tuple_extractor!(B 1, C 2, D 3);

@@ -1,0 +1,44 @@
+use std::fmt::Display;
+
+use http::StatusCode;
+
+/// Why a request has no key. The message is sent to the client, so it never quotes a value.
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("{message}")]
+pub struct KeyError {
+    message: Box<str>,
+    status: StatusCode,
+    missing: bool,
+}
+
+impl KeyError {
+    /// The request lacks `what`, such as `"x-api-key header"`.
+    ///
+    /// A 400 by default. `or` falls back on it, and the layer can be told to let it through.
+    pub fn missing(what: impl Display) -> Self {
+        Self { missing: true, ..Self::invalid(format_args!("missing {what}")) }
+    }
+
+    /// The request's key cannot be used, for the given reason. Always a 400.
+    pub fn invalid(reason: impl Display) -> Self {
+        Self { message: reason.to_string().into(), status: StatusCode::BAD_REQUEST, missing: false }
+    }
+
+    /// Whether the key was absent, as opposed to unusable.
+    pub fn is_missing(&self) -> bool {
+        self.missing
+    }
+
+    /// The developer's mistake: the message is logged, and the client gets a bare 500.
+    pub(super) fn misconfigured(advice: &str) -> Self {
+        Self::invalid(advice).with_status(StatusCode::INTERNAL_SERVER_ERROR)
+    }
+
+    pub(super) fn with_status(self, status: StatusCode) -> Self {
+        Self { status, ..self }
+    }
+
+    pub(crate) fn status(&self) -> StatusCode {
+        self.status
+    }
+}

@@ -1,0 +1,57 @@
+use http::{HeaderValue, request::Parts};
+
+use super::{Key, KeyError, Or};
+
+/// Finds the [`Key`] that a request is counted for.
+///
+/// [`from_fn`](super::from_fn) covers most custom keys. Implement this to choose the error.
+///
+/// ```
+/// use http::request::Parts;
+/// use tower_quota::{Key, KeyError, KeyExtractor};
+///
+/// struct Tenant;
+///
+/// impl KeyExtractor for Tenant {
+///     fn extract(&self, request: &Parts) -> Result<Key, KeyError> {
+///         match request.uri.path().split('/').nth(1) {
+///             None | Some("") => Err(KeyError::missing("tenant in the path")),
+///             Some(tenant) => Ok(tenant.into()),
+///         }
+///     }
+/// }
+/// ```
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a key extractor",
+    note = "use one from `tower_quota::key`, such as `key::Ip::new()`, or wrap a closure in `key::from_fn(..)`",
+    note = "the extractor comes first and the store second: `RateLimitLayer::new(extractor, store)`"
+)]
+pub trait KeyExtractor: Send + Sync + 'static {
+    /// The request's key.
+    fn extract(&self, request: &Parts) -> Result<Key, KeyError>;
+
+    /// Uses `fallback` for requests that lack this key.
+    fn or<Fallback: KeyExtractor>(self, fallback: Fallback) -> Or<Self, Fallback>
+    where
+        Self: Sized,
+    {
+        Or::new(self, fallback)
+    }
+
+    /// [`extract`](Self::extract), for an extractor that may also issue a `Set-Cookie` value.
+    #[doc(hidden)]
+    #[inline]
+    fn extract_issuing(&self, request: &Parts, _issued: &mut Issued) -> Result<Key, KeyError> {
+        self.extract(request)
+    }
+
+    /// How many fallbacks this extractor holds, so that a further one gets a space of its own.
+    #[doc(hidden)]
+    fn fallbacks(&self) -> u8 {
+        0
+    }
+}
+
+/// Cookies for the response. Not exported, which seals the method that takes it.
+#[derive(Debug, Default)]
+pub struct Issued(pub(crate) Vec<HeaderValue>);

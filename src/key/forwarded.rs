@@ -1,0 +1,104 @@
+//! Reads forwarding headers from the right, so that nothing a client wrote on the left can change
+//! how a proxy's entry is read.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use http::{HeaderMap, HeaderName};
+
+/// The header in which trusted proxies name the client.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ForwardingHeader {
+    /// `X-Forwarded-For`.
+    XForwardedFor,
+    /// `Forwarded` (RFC 7239).
+    Forwarded,
+    /// `X-Real-IP`.
+    XRealIp,
+    /// `CF-Connecting-IP`.
+    CfConnectingIp,
+    /// Another header that holds an address or a list of them, such as `Fly-Client-IP`.
+    Other(HeaderName),
+}
+
+impl ForwardingHeader {
+    /// Each hop's address, or `None` for an entry that cannot be read.
+    pub(super) fn nearest_first<'a>(
+        &self,
+        headers: &'a HeaderMap,
+    ) -> impl Iterator<Item = Option<IpAddr>> + 'a {
+        let lines = match self {
+            Self::XForwardedFor => {
+                headers.get_all(const { HeaderName::from_static("x-forwarded-for") })
+            }
+            Self::Forwarded => headers.get_all(http::header::FORWARDED),
+            Self::XRealIp => headers.get_all(const { HeaderName::from_static("x-real-ip") }),
+            Self::CfConnectingIp => {
+                headers.get_all(const { HeaderName::from_static("cf-connecting-ip") })
+            }
+            Self::Other(name) => headers.get_all(name),
+        };
+        let has_parameters = *self == Self::Forwarded;
+        lines
+            .into_iter()
+            .rev()
+            .flat_map(|line| split_from_right(line.as_bytes(), b','))
+            .map(move |entry| address(if has_parameters { for_parameter(entry)? } else { entry }))
+    }
+}
+
+/// Splits at each `separator` that is outside quotes, last piece first.
+fn split_from_right(text: &[u8], separator: u8) -> impl Iterator<Item = &[u8]> {
+    let mut unread = Some(text);
+    std::iter::from_fn(move || {
+        let text = unread.take()?;
+        let mut quoted = false;
+        for (index, &byte) in text.iter().enumerate().rev() {
+            // Seen from the right, a quote inside a string is its start unless it is escaped.
+            if byte == b'"' && !(quoted && text[..index].ends_with(b"\\")) {
+                quoted = !quoted;
+            } else if byte == separator && !quoted {
+                unread = Some(&text[..index]);
+                return Some(&text[index + 1..]);
+            }
+        }
+        Some(text)
+    })
+}
+
+fn for_parameter(element: &[u8]) -> Option<&[u8]> {
+    let mut values = split_from_right(element, b';').filter_map(|pair| {
+        let (name, value) = pair.split_at(pair.iter().position(|&byte| byte == b'=')?);
+        name.trim_ascii().eq_ignore_ascii_case(b"for").then_some(&value[1..])
+    });
+    values.next().filter(|_| values.next().is_none())
+}
+
+/// An address, perhaps with quotes, brackets, a zone or a port.
+fn address(entry: &[u8]) -> Option<IpAddr> {
+    let entry = match entry.trim_ascii() {
+        [b'"', quoted @ .., b'"'] => quoted,
+        entry => entry,
+    };
+    let text = str::from_utf8(entry).ok()?;
+    if let Some(bracketed) = text.strip_prefix('[') {
+        let (inside, rest) = bracketed.split_once(']')?;
+        return bare(inside)
+            .filter(|_| rest.is_empty() || rest.strip_prefix(':').is_some_and(is_port));
+    }
+    bare(text).or_else(|| {
+        text.rsplit_once(':').filter(|(_, port)| is_port(port)).and_then(|(host, _)| bare(host))
+    })
+}
+
+fn bare(text: &str) -> Option<IpAddr> {
+    if let Ok(address) = text.parse::<Ipv4Addr>() {
+        return Some(address.into());
+    }
+    text.split('%').next()?.parse::<Ipv6Addr>().ok().map(IpAddr::from)
+}
+
+/// RFC 7239 also allows an obfuscated port, which starts with an underscore.
+fn is_port(text: &str) -> bool {
+    text.parse::<u16>().is_ok() || text.starts_with('_')
+}

@@ -1,0 +1,76 @@
+use std::fmt::Display;
+
+use http::{HeaderName, request::Parts};
+
+use super::{Key, KeyError, KeyExtractor, value::Kind};
+
+/// Keys by a header's value, such as an API key.
+///
+/// The value is taken as bytes, without surrounding spaces, and treated as a credential. A header
+/// repeated with different values is a 400, since the app might honour another than the limiter.
+#[derive(Debug, Clone)]
+pub struct Header {
+    name: HeaderName,
+    source: Source,
+}
+
+impl Header {
+    /// # Panics
+    ///
+    /// If `name` is not a valid header name.
+    #[track_caller]
+    pub fn new(name: impl AsRef<str>) -> Self {
+        let name = name.as_ref();
+        match HeaderName::try_from(name) {
+            Ok(name) => Self { source: Source::new(Kind::Header, name.as_str()), name },
+            Err(_) => panic!("{name:?} is not a valid header name; a good one is \"x-api-key\""),
+        }
+    }
+
+    /// The key of requests that carry `value`, to peek at or reset it.
+    pub fn key_for(&self, value: impl AsRef<[u8]>) -> Key {
+        self.source.key(value.as_ref())
+    }
+}
+
+impl KeyExtractor for Header {
+    fn extract(&self, request: &Parts) -> Result<Key, KeyError> {
+        let values =
+            request.headers.get_all(&self.name).iter().map(|value| value.as_bytes().trim_ascii());
+        only_value(values, format_args!("{} header", self.name)).map(|value| self.key_for(value))
+    }
+}
+
+/// Keeps equal values of differently named headers or cookies apart.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Source {
+    kind: Kind,
+    /// Names are the developer's, not the client's, so a short digest tells them apart.
+    name: [u8; 4],
+}
+
+impl Source {
+    pub(super) fn new(kind: Kind, name: &str) -> Self {
+        let [a, b, c, d, ..] = *blake3::hash(name.as_bytes()).as_bytes();
+        Self { kind, name: [a, b, c, d] }
+    }
+
+    pub(super) fn key(&self, value: &[u8]) -> Key {
+        Key::joined(self.kind, &self.name, value)
+    }
+}
+
+/// The one value that all occurrences agree on.
+pub(super) fn only_value<'a>(
+    mut values: impl Iterator<Item = &'a [u8]>,
+    what: impl Display,
+) -> Result<&'a [u8], KeyError> {
+    let first = values.next().unwrap_or_default();
+    if values.any(|other| other != first) {
+        Err(KeyError::invalid(format_args!("the {what} is repeated with different values")))
+    } else if first.is_empty() {
+        Err(KeyError::missing(what))
+    } else {
+        Ok(first)
+    }
+}

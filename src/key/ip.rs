@@ -1,0 +1,180 @@
+use std::{
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    sync::Arc,
+};
+
+use http::request::Parts;
+use ipnet::IpNet;
+
+use super::{ForwardingHeader, Key, KeyError, KeyExtractor};
+
+const NO_PEER: &str = "the request has no peer address: serve an axum app with \
+    `app.into_make_service_with_connect_info::<SocketAddr>()`, enable this crate's `tonic` \
+    feature for tonic, or insert a `SocketAddr` extension in a hyper service";
+
+/// Keys by the client's address.
+///
+/// The address is the peer's: axum's `ConnectInfo` or `MockConnectInfo`, tonic's, or a
+/// [`SocketAddr`] extension. Forwarding headers are ignored until you say whom to trust.
+///
+/// ```
+/// use tower_quota::key;
+///
+/// let behind_a_balancer = key::Ip::new().trusted_proxies(["10.0.0.0/8".parse()?]);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+///
+/// The header is then read from the right, up to the first address that is not trusted. An entry
+/// that cannot be read ends the walk at the last trusted hop.
+#[derive(Debug, Clone)]
+#[must_use]
+pub struct Ip {
+    trust: Trust,
+    header: ForwardingHeader,
+    ipv6_prefix: u8,
+}
+
+#[derive(Debug, Clone)]
+enum Trust {
+    Hops(usize),
+    Proxies(Arc<[IpNet]>),
+}
+
+impl Ip {
+    /// The peer's address, with IPv6 clients grouped by /56.
+    pub fn new() -> Self {
+        Self { trust: Trust::Hops(0), header: ForwardingHeader::XForwardedFor, ipv6_prefix: 56 }
+    }
+
+    /// Believes what proxies in these networks say. Replaces [`trusted_hops`](Self::trusted_hops).
+    pub fn trusted_proxies(mut self, networks: impl IntoIterator<Item = IpNet>) -> Self {
+        self.trust = Trust::Proxies(networks.into_iter().collect());
+        self
+    }
+
+    /// Believes the nearest `hops` proxies, whatever their addresses. Replaces
+    /// [`trusted_proxies`](Self::trusted_proxies).
+    ///
+    /// Safe only if no client can reach the app around them.
+    pub fn trusted_hops(mut self, hops: usize) -> Self {
+        self.trust = Trust::Hops(hops);
+        self
+    }
+
+    /// Reads this header, and no other, from trusted proxies. The default is `X-Forwarded-For`.
+    pub fn header(mut self, header: ForwardingHeader) -> Self {
+        self.header = header;
+        self
+    }
+
+    /// Groups IPv6 clients by their first `bits` bits.
+    ///
+    /// # Panics
+    ///
+    /// If `bits` is above 128.
+    #[track_caller]
+    pub fn ipv6_prefix(mut self, bits: u8) -> Self {
+        assert!(bits <= 128, "an IPv6 prefix has at most 128 bits, not {bits}");
+        self.ipv6_prefix = bits;
+        self
+    }
+
+    /// The key of a client at `address`, to peek at or reset it.
+    #[inline]
+    pub fn key_for(&self, address: IpAddr) -> Key {
+        match unwrap_ipv4(address) {
+            IpAddr::V4(address) => address.into(),
+            IpAddr::V6(address) => match tunnelled_ipv4(address) {
+                Some(client) => client.into(),
+                None => {
+                    let host_bits = u128::MAX.checked_shr(self.ipv6_prefix.into()).unwrap_or(0);
+                    Ipv6Addr::from_bits(address.to_bits() & !host_bits).into()
+                }
+            },
+        }
+    }
+
+    fn trusts(&self, address: IpAddr, hops_walked: usize) -> bool {
+        match &self.trust {
+            Trust::Hops(hops) => hops_walked < *hops,
+            Trust::Proxies(networks) => networks.iter().any(|network| {
+                network.contains(&address) || network.contains(&address.to_canonical())
+            }),
+        }
+    }
+
+    fn client_behind(&self, peer: IpAddr, request: &Parts) -> IpAddr {
+        let mut client = peer;
+        for (walked, entry) in self.header.nearest_first(&request.headers).enumerate() {
+            let Some(address) = entry else { break };
+            client = address;
+            if !self.trusts(client, walked + 1) {
+                break;
+            }
+        }
+        client
+    }
+}
+
+impl Default for Ip {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl KeyExtractor for Ip {
+    #[inline]
+    fn extract(&self, request: &Parts) -> Result<Key, KeyError> {
+        let peer = peer(request).ok_or_else(|| KeyError::misconfigured(NO_PEER))?.ip();
+        Ok(self.key_for(if self.trusts(peer, 0) {
+            self.client_behind(peer, request)
+        } else {
+            peer
+        }))
+    }
+}
+
+#[inline]
+fn peer(request: &Parts) -> Option<SocketAddr> {
+    let extensions = &request.extensions;
+    #[cfg(feature = "axum")]
+    {
+        use axum::extract::connect_info::{ConnectInfo, MockConnectInfo};
+        if let Some(ConnectInfo(address)) = extensions.get() {
+            return Some(*address);
+        }
+        if let Some(MockConnectInfo(address)) = extensions.get() {
+            return Some(*address);
+        }
+    }
+    #[cfg(feature = "tonic")]
+    if let Some(info) = extensions.get::<tonic::transport::server::TcpConnectInfo>() {
+        return info.remote_addr();
+    }
+    extensions.get().copied()
+}
+
+/// The IPv4 address that an IPv6 address merely spells: mapped, compatible, SIIT or NAT64.
+#[inline]
+pub(super) fn unwrap_ipv4(address: IpAddr) -> IpAddr {
+    let IpAddr::V6(v6) = address else { return address };
+    match v6.segments() {
+        [0, 0, 0, 0, 0, 0, 0, _] => address,
+        [0, 0, 0, 0, 0, 0 | 0xffff, ..]
+        | [0, 0, 0, 0, 0xffff, 0, ..]
+        | [0x64, 0xff9b, 0, 0, 0, 0, ..] => Ipv4Addr::from_bits(v6.to_bits() as u32).into(),
+        _ => address,
+    }
+}
+
+/// The IPv4 client behind a 6to4, Teredo or local-use NAT64 (with a /96 prefix) address.
+fn tunnelled_ipv4(address: Ipv6Addr) -> Option<Ipv4Addr> {
+    let bits = address.to_bits();
+    match address.segments() {
+        [0x2002, ..] => Some((bits >> 80) as u32),
+        [0x2001, 0, ..] => Some(!(bits as u32)),
+        [0x64, 0xff9b, 1, ..] => Some(bits as u32),
+        _ => None,
+    }
+    .map(Ipv4Addr::from_bits)
+}

@@ -1,0 +1,64 @@
+//! Key extractors: who a request is counted for.
+//!
+//! | extractor | key |
+//! | --- | --- |
+//! | [`Ip`] | the client's address |
+//! | [`Header`], [`Cookie`] | a header's or cookie's value |
+//! | [`User`] | the [`UserId`] that the app's auth layer set |
+//! | [`Extension`] | any request extension |
+//! | [`Route`], [`Host`] | method and route; destination host |
+//! | [`Global`] | one key for all |
+//! | [`from_fn`] | a closure's result |
+//!
+//! A tuple combines keys, and `or` falls back when a key is missing:
+//!
+//! ```
+//! use tower_quota::{Limit, MemoryStore, RateLimitLayer, key};
+//!
+//! let client = key::Header::new("x-api-key").or(key::Ip::new());
+//! let layer = RateLimitLayer::new((client, key::Route), MemoryStore::new(Limit::per_minute(60)));
+//! ```
+
+mod combine;
+mod cookie;
+mod error;
+mod extension;
+pub(crate) mod extractor;
+mod forwarded;
+mod from_fn;
+mod global;
+mod header;
+mod host;
+mod ip;
+mod route;
+mod user;
+pub(crate) mod value;
+
+pub use self::cookie::Cookie;
+pub use combine::Or;
+pub use error::KeyError;
+pub use extension::Extension;
+pub use extractor::KeyExtractor;
+pub use forwarded::ForwardingHeader;
+pub use from_fn::{FromFn, from_fn};
+pub use global::Global;
+pub use header::Header;
+pub use host::Host;
+pub use ip::Ip;
+pub use ipnet::IpNet;
+pub use route::Route;
+pub use user::{User, UserId};
+pub use value::Key;
+
+/// Gives extractors an inherent `or`, so that it needs no trait in scope.
+macro_rules! inherent_or {
+    ($($name:ident $(<$($param:ident),*>)?),*) => {$(
+        impl$(<$($param),*>)? $name$(<$($param),*>)? {
+            /// Uses `fallback` for requests that lack this key.
+            pub fn or<Fallback: KeyExtractor>(self, fallback: Fallback) -> Or<Self, Fallback> {
+                Or::new(self, fallback)
+            }
+        }
+    )*};
+}
+inherent_or!(Cookie, Extension<T>, FromFn<F>, Header, Host, Ip, Or<A, B>, User);

@@ -1,0 +1,22 @@
+use http::{Method, request::Parts};
+
+use super::{Key, KeyError, KeyExtractor, value::Kind};
+
+/// Keys by method and route, so `/users/1` and `/users/2` share `GET /users/{id}`.
+///
+/// Where axum matched no route (a fallback, hyper, tonic) the path itself is the route. `HEAD`
+/// counts as `GET`, since it runs the same handler.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Route;
+
+impl KeyExtractor for Route {
+    fn extract(&self, request: &Parts) -> Result<Key, KeyError> {
+        let route = request.uri.path();
+        #[cfg(feature = "axum")]
+        let route = request.extensions.get().map_or(route, axum::extract::MatchedPath::as_str);
+        let method = if request.method == Method::HEAD { "GET" } else { request.method.as_str() };
+        let mut prefix = smallvec::SmallVec::<[u8; 16]>::from_slice(method.as_bytes());
+        prefix.push(b' ');
+        Ok(Key::joined(Kind::Text, &prefix, route.as_bytes()))
+    }
+}

@@ -1,0 +1,280 @@
+//! [`Key`]: a fixed-size identity for one client.
+
+use std::{
+    fmt::{self, Write},
+    net::{IpAddr, Ipv4Addr, Ipv6Addr},
+};
+
+use smallvec::SmallVec;
+
+/// Bytes before the payload: kind, payload length and clause.
+const HEAD: usize = 3;
+const SIZE: usize = 48;
+/// Set in the kind byte when the payload is the digest of a value too long to hold.
+const DIGESTED: u8 = 0x40;
+
+/// Keys of different kinds are never equal. The numbers are part of the Redis storage format.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Kind {
+    Text = 1,
+    Integer = 2,
+    Ipv4 = 3,
+    Ipv6 = 4,
+    Global = 5,
+    Secret = 6,
+    Header = 7,
+    Cookie = 8,
+    Pair = 9,
+    Fallback = 10,
+}
+
+/// Whom a limit is counted for.
+///
+/// Made with `From`: strings, integers and IP addresses. Keys of different kinds are distinct, so
+/// `"7"` is not `7`, and no string equals an address. A key has a fixed size: a long value is
+/// replaced by its BLAKE3 digest.
+///
+/// `Display` and `Debug` show short strings, integers and addresses, and only a digest of
+/// anything that may be a credential.
+///
+/// ```
+/// use tower_quota::Key;
+///
+/// assert_eq!(Key::from("user:7").to_string(), "s:user:7");
+/// assert!(!Key::secret("hunter2").to_string().contains("hunter2"));
+/// ```
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Key {
+    /// Words, not bytes, so that an address becomes a table key without leaving the registers.
+    words: [u64; SIZE / 8],
+}
+
+impl Key {
+    /// A key for a credential, which reaches Redis, logs and `Debug` only as a digest.
+    pub fn secret(value: impl AsRef<[u8]>) -> Self {
+        Self::new(Kind::Secret, value.as_ref())
+    }
+
+    /// This key as the layer's `clause`-th [`and`](crate::RateLimitLayer::and) counts it, from 1.
+    ///
+    /// Use it to peek at or reset such a key. Clause 0 is the layer's own key.
+    #[must_use]
+    pub fn in_clause(mut self, clause: u8) -> Self {
+        self.words[0] = self.words[0] & !0xff_0000 | u64::from(clause) << 16;
+        self
+    }
+
+    #[inline]
+    pub(super) fn new(kind: Kind, payload: &[u8]) -> Self {
+        if payload.len() <= SIZE - HEAD {
+            Self::inline(kind as u8, payload)
+        } else {
+            Self::inline(kind as u8 | DIGESTED, blake3::hash(payload).as_bytes())
+        }
+    }
+
+    /// A key of two parts, the first of which tells its own length.
+    pub(super) fn joined(kind: Kind, first: &[u8], second: &[u8]) -> Self {
+        let mut payload = SmallVec::<[u8; 2 * SIZE]>::from_slice(first);
+        payload.extend_from_slice(second);
+        Self::new(kind, &payload)
+    }
+
+    pub(super) fn pair(first: &Self, second: &Self) -> Self {
+        Self::joined(Kind::Pair, &first.encoded(), &second.encoded())
+    }
+
+    /// Sets a fallback apart from what it stands in for, unless its kind already does.
+    pub(super) fn into_fallback(self, position: u8) -> Self {
+        let telling = [Kind::Ipv4, Kind::Ipv6, Kind::Global, Kind::Header, Kind::Cookie];
+        if telling.iter().any(|&kind| kind as u8 == self.words[0] as u8 & !DIGESTED) {
+            return self;
+        }
+        Self::joined(Kind::Fallback, &[position], &self.encoded())
+    }
+
+    #[inline]
+    fn inline(kind: u8, payload: &[u8]) -> Self {
+        let (front, back) = payload.split_at(payload.len().min(8 - HEAD));
+        let mut words = [0; SIZE / 8];
+        words[0] =
+            u64::from(kind) | (payload.len() as u64) << 8 | little_endian(front) << (8 * HEAD);
+        for (word, chunk) in words[1..].iter_mut().zip(back.chunks(8)) {
+            *word = little_endian(chunk);
+        }
+        Self { words }
+    }
+
+    /// The whole key, if it fits in 128 bits. The lowest byte is from 1 to 127.
+    #[inline]
+    pub(crate) fn as_short(&self) -> Option<[u64; 2]> {
+        (self.len() <= 16).then_some([self.words[0], self.words[1]])
+    }
+
+    /// Head and payload; distinct for distinct keys.
+    pub(crate) fn encoded(&self) -> SmallVec<[u8; SIZE]> {
+        let mut bytes = [0; SIZE];
+        for (chunk, word) in bytes.chunks_exact_mut(8).zip(self.words) {
+            chunk.copy_from_slice(&word.to_le_bytes());
+        }
+        SmallVec::from_buf_and_len(bytes, self.len())
+    }
+
+    #[inline]
+    fn len(&self) -> usize {
+        HEAD + usize::from((self.words[0] >> 8) as u8)
+    }
+}
+
+/// Reads up to eight bytes without a variable-length copy.
+#[inline]
+fn little_endian(bytes: &[u8]) -> u64 {
+    match (bytes.first_chunk(), bytes.last_chunk()) {
+        (Some(&low), Some(&high)) => {
+            u64::from(u32::from_le_bytes(low))
+                | u64::from(u32::from_le_bytes(high)) << (8 * (bytes.len() - 4))
+        }
+        _ => bytes.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte)),
+    }
+}
+
+/// Part of the Redis storage format: distinct for distinct keys, and free of braces and spaces.
+impl fmt::Display for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let bytes = self.encoded();
+        let (kind, clause, payload) = (bytes[0], bytes[2], &bytes[HEAD..]);
+        if clause > 0 {
+            write!(f, "and{clause}:")?;
+        }
+        let mut padded = [0; 16];
+        padded.iter_mut().zip(payload).for_each(|(to, from)| *to = *from);
+        if kind == Kind::Text as u8 {
+            write!(f, "s:{}", Escaped(payload, b":"))
+        } else if kind == Kind::Integer as u8 {
+            let sign = if padded[0] == 1 { "-" } else { "" };
+            write!(f, "n:{sign}{}", u128::from_le_bytes(padded) >> 8)
+        } else if kind == Kind::Ipv4 as u8 {
+            write!(f, "ip:{}", Ipv4Addr::new(padded[0], padded[1], padded[2], padded[3]))
+        } else if kind == Kind::Ipv6 as u8 {
+            write!(f, "ip:{}", Ipv6Addr::from(padded))
+        } else if kind == Kind::Global as u8 {
+            f.write_str("global")
+        } else {
+            write!(f, "h:{}", &blake3::hash(&bytes).to_hex()[..40])
+        }
+    }
+}
+
+impl fmt::Debug for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Key({self})")
+    }
+}
+
+/// Percent-encodes all but letters, digits, `-_./@` and the bytes in the second field.
+pub(crate) struct Escaped<'a>(pub &'a [u8], pub &'static [u8]);
+
+impl fmt::Display for Escaped<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.iter().try_for_each(|byte| {
+            if byte.is_ascii_alphanumeric() || b"-_./@".contains(byte) || self.1.contains(byte) {
+                f.write_char(char::from(*byte))
+            } else {
+                write!(f, "%{byte:02X}")
+            }
+        })
+    }
+}
+
+impl From<&str> for Key {
+    #[inline]
+    fn from(text: &str) -> Self {
+        Self::new(Kind::Text, text.as_bytes())
+    }
+}
+
+impl From<String> for Key {
+    fn from(text: String) -> Self {
+        text.as_str().into()
+    }
+}
+
+impl From<Ipv4Addr> for Key {
+    #[inline]
+    fn from(address: Ipv4Addr) -> Self {
+        Self::new(Kind::Ipv4, &address.octets())
+    }
+}
+
+/// The exact address. [`Ip::key_for`](super::Ip::key_for) gives the network that the layer counts.
+impl From<Ipv6Addr> for Key {
+    fn from(address: Ipv6Addr) -> Self {
+        if let Some(mapped) = address.to_ipv4_mapped() {
+            return mapped.into();
+        }
+        // Without its trailing zeros a network is short enough to need no hashing.
+        let length = 16 - address.to_bits().trailing_zeros() as usize / 8;
+        Self::new(Kind::Ipv6, &address.octets()[..length])
+    }
+}
+
+impl From<IpAddr> for Key {
+    #[inline]
+    fn from(address: IpAddr) -> Self {
+        match address {
+            IpAddr::V4(address) => address.into(),
+            IpAddr::V6(address) => address.into(),
+        }
+    }
+}
+
+/// All integer types share one space of keys: `7_u8` is `7_i64`.
+macro_rules! integer_keys {
+    ($($int:ty)*) => {$(
+        impl From<$int> for Key {
+            #[inline]
+            fn from(number: $int) -> Self {
+                let number = number as i128;
+                let signed = number.unsigned_abs() << 8 | u128::from(number < 0);
+                Self::new(Kind::Integer, &signed.to_le_bytes()[..9])
+            }
+        }
+    )*};
+}
+integer_keys!(u8 u16 u32 u64 usize i8 i16 i32 i64 isize);
+
+/// Suits UUIDs.
+impl From<u128> for Key {
+    fn from(number: u128) -> Self {
+        match u64::try_from(number) {
+            Ok(small) => small.into(),
+            Err(_) => Self::inline(Kind::Integer as u8 | DIGESTED, &number.to_le_bytes()),
+        }
+    }
+}
+
+macro_rules! borrowed_keys {
+    ($($owned:ty),*) => {$(
+        impl From<&$owned> for Key {
+            #[inline]
+            fn from(value: &$owned) -> Self {
+                (*value).into()
+            }
+        }
+    )*};
+}
+borrowed_keys!(&str, IpAddr, Ipv4Addr, Ipv6Addr, u32, u64, usize, i32, i64);
+
+impl From<&String> for Key {
+    #[inline]
+    fn from(text: &String) -> Self {
+        text.as_str().into()
+    }
+}
+
+impl From<&Key> for Key {
+    #[inline]
+    fn from(key: &Key) -> Self {
+        key.clone()
+    }
+}

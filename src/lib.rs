@@ -1,0 +1,24 @@
+//! Exact, fast rate limiting for axum, hyper and tonic.
+
+#![cfg_attr(not(test), warn(clippy::unwrap_used, clippy::expect_used))]
+
+mod algorithm;
+pub mod key;
+mod limit;
+mod middleware;
+mod store;
+
+#[doc(inline)]
+pub use key::{Key, KeyError, KeyExtractor};
+pub use limit::{Amount, Limit, LimitError};
+pub use middleware::{
+    Headers, MissingKey, RateLimit, RateLimitLayer, ResetFormat, ResponseBody, ResponseFuture,
+};
+pub use store::{
+    Adjustment, Check, Decision, Limits, ManualClock, MemoryStore, MemoryStoreBuilder, Permit,
+    Query, Reply, Store, StoreError, StoreErrorKind, StoreExt, Target,
+};
+
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;

@@ -1,0 +1,96 @@
+//! Quantities of quota, held as whole millionths so that sums are exact.
+
+/// Millionths in one unit of quota.
+pub(crate) const UNIT: u64 = 1_000_000;
+/// The largest capacity, 10^12 units.
+pub(crate) const MAX_CAPACITY: u64 = 1_000_000_000_000 * UNIT;
+/// Where costs saturate: above every capacity, so such a cost still never passes.
+pub(crate) const MAX_COST: u64 = 2 * MAX_CAPACITY;
+
+/// A count, burst or cost: any primitive integer or float.
+///
+/// Amounts are kept to the nearest millionth. A positive amount never rounds to zero.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not an amount of quota",
+    note = "use an integer or a float, such as `5` or `0.5`"
+)]
+pub trait Amount: sealed::Sealed {}
+
+pub(crate) mod sealed {
+    pub trait Sealed: Copy {
+        /// `None` for a negative amount or NaN.
+        fn millionths(self) -> Option<u64>;
+        fn approximate(self) -> f64;
+    }
+}
+
+macro_rules! integer_amounts {
+    ($($int:ty)*) => {$(
+        impl Amount for $int {}
+        impl sealed::Sealed for $int {
+            #[inline]
+            fn millionths(self) -> Option<u64> {
+                let whole = u128::try_from(self).ok()?.min(u128::from(MAX_COST / UNIT));
+                Some(whole as u64 * UNIT)
+            }
+            fn approximate(self) -> f64 {
+                self as f64
+            }
+        }
+    )*};
+}
+integer_amounts!(u8 u16 u32 u64 u128 usize i8 i16 i32 i64 i128 isize);
+
+impl Amount for f64 {}
+impl sealed::Sealed for f64 {
+    fn millionths(self) -> Option<u64> {
+        if self.is_nan() || self < 0.0 {
+            return None;
+        }
+        // Scaled apart, because the product of the whole would lose digits above 2^53.
+        let value = self.min((MAX_COST / UNIT) as f64);
+        let fraction = (value.fract() * UNIT as f64).round() as u64;
+        Some((value as u64 * UNIT + fraction).max(u64::from(self > 0.0)))
+    }
+    fn approximate(self) -> f64 {
+        self
+    }
+}
+
+impl Amount for f32 {}
+impl sealed::Sealed for f32 {
+    fn millionths(self) -> Option<u64> {
+        f64::from(self).millionths()
+    }
+    fn approximate(self) -> f64 {
+        f64::from(self)
+    }
+}
+
+/// Millionths as a number of units.
+pub(crate) fn to_units(millionths: u64) -> f64 {
+    if millionths < 1 << f64::MANTISSA_DIGITS {
+        millionths as f64 / UNIT as f64
+    } else {
+        (millionths / UNIT) as f64 + (millionths % UNIT) as f64 / UNIT as f64
+    }
+}
+
+/// The simple fraction that `value` was computed from, such as `(1, 3)` for `1.0 / 3.0`.
+pub(super) fn as_fraction(value: f64) -> Option<(u64, u64)> {
+    let (mut previous, mut current) = ((0.0, 1.0), (1.0, 0.0));
+    let mut rest = value;
+    for _ in 0..32 {
+        let whole = rest.floor();
+        let (top, bottom) = (whole * current.0 + previous.0, whole * current.1 + previous.1);
+        if !(bottom <= 1e10 && top <= 1e12) {
+            return None;
+        }
+        if (top / bottom - value).abs() <= value * 1e-15 {
+            return Some((top as u64, bottom as u64));
+        }
+        (previous, current) = (current, (top, bottom));
+        rest = 1.0 / (rest - whole);
+    }
+    None
+}

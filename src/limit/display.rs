@@ -1,0 +1,82 @@
+//! Writes the text form that `parse` reads back.
+
+use std::fmt;
+
+use super::{Kind, Limit, SECOND, UNIT, default_capacity};
+
+impl fmt::Display for Limit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.kind {
+            Kind::Unlimited => f.write_str("unlimited")?,
+            Kind::Gcra { count, period, capacity } => {
+                write_rate(f, count, period)?;
+                if capacity != default_capacity(count) {
+                    write!(f, " burst {}", Decimal(capacity))?;
+                }
+            }
+            Kind::TokenBucket { capacity, refill, every } => {
+                write_rate(f, refill, every)?;
+                write!(f, " bucket {}", Decimal(capacity))?;
+            }
+            Kind::FixedWindow { capacity, period } => {
+                write_rate(f, capacity, period)?;
+                f.write_str(" fixed")?;
+            }
+            Kind::SlidingWindow { capacity, period } => {
+                write_rate(f, capacity, period)?;
+                f.write_str(" sliding")?;
+            }
+            Kind::Concurrent { capacity } => write!(f, "{} concurrent", Decimal(capacity))?,
+        }
+        if self.block > 0 {
+            let (count, unit) = in_largest_unit(self.block);
+            write!(f, " block {count}{unit}")?;
+        }
+        match self.name() {
+            Some(name) => write!(f, " named {}", serde_json::Value::from(name)),
+            None => Ok(()),
+        }
+    }
+}
+
+impl fmt::Debug for Limit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Limit({self})")
+    }
+}
+
+fn write_rate(f: &mut fmt::Formatter<'_>, count: u64, period: u64) -> fmt::Result {
+    match in_largest_unit(period) {
+        (Decimal(UNIT), "h") => write!(f, "{}/hour", Decimal(count)),
+        (Decimal(UNIT), "d") => write!(f, "{}/day", Decimal(count)),
+        (Decimal(UNIT), unit) => write!(f, "{}/{unit}", Decimal(count)),
+        (length, unit) => write!(f, "{}/{length}{unit}", Decimal(count)),
+    }
+}
+
+/// Falls back to decimal seconds, since a count of microseconds can exceed what `parse` reads.
+fn in_largest_unit(micros: u64) -> (Decimal, &'static str) {
+    [
+        (86_400 * SECOND, "d"),
+        (3_600 * SECOND, "h"),
+        (60 * SECOND, "min"),
+        (SECOND, "s"),
+        (1_000, "ms"),
+    ]
+    .into_iter()
+    .find(|&(size, _)| micros.is_multiple_of(size))
+    .filter(|&(size, _)| size >= SECOND || micros < SECOND)
+    .map_or((Decimal(micros), "s"), |(size, unit)| (Decimal(micros / size * UNIT), unit))
+}
+
+struct Decimal(u64);
+
+impl fmt::Display for Decimal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.0 / UNIT)?;
+        match self.0 % UNIT {
+            0 => Ok(()),
+            fraction => write!(f, ".{}", format!("{fraction:06}").trim_end_matches('0')),
+        }
+    }
+}

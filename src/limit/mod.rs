@@ -1,0 +1,281 @@
+//! What is allowed, and its text form.
+
+pub(crate) mod amount;
+mod display;
+mod error;
+mod parse;
+#[cfg(feature = "serde")]
+mod serde;
+
+use std::{sync::Arc, time::Duration};
+
+pub use amount::Amount;
+use amount::{MAX_CAPACITY, UNIT};
+pub use error::LimitError;
+
+/// Microseconds in a second. Time is counted in microseconds throughout, as Redis counts it.
+pub(crate) const SECOND: u64 = 1_000_000;
+/// 100 years: any timestamp plus this is still exact in a Lua number.
+pub(crate) const MAX_PERIOD: u64 = 36_500 * 86_400 * SECOND;
+
+/// What one key is allowed: a rate, a window, or a number of slots.
+///
+/// ```
+/// use std::time::Duration;
+/// use tower_quota::Limit;
+///
+/// let api = Limit::per_minute(60).burst(5);
+/// assert_eq!("60/min burst 5".parse(), Ok(api));
+///
+/// let daily = Limit::fixed_window(1_000, Duration::from_secs(86_400)).named("daily");
+/// assert_eq!(daily.to_string(), r#"1000/day fixed named "daily""#);
+/// ```
+///
+/// A limit of zero refuses everything.
+///
+/// # Panics
+///
+/// The constructors panic on a negative, NaN or oversized (above 10^12) amount, and on a period
+/// that is zero or above 100 years. For values known only at run time, use the `try_` forms or
+/// [`str::parse`].
+#[derive(Clone, PartialEq, Eq, Hash)]
+#[must_use]
+pub struct Limit {
+    pub(crate) kind: Kind,
+    pub(crate) name: Option<Arc<str>>,
+    /// Microseconds; zero for none.
+    pub(crate) block: u64,
+}
+
+/// Amounts are millionths and times are microseconds.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Kind {
+    Unlimited,
+    Gcra { count: u64, period: u64, capacity: u64 },
+    TokenBucket { capacity: u64, refill: u64, every: u64 },
+    FixedWindow { capacity: u64, period: u64 },
+    SlidingWindow { capacity: u64, period: u64 },
+    Concurrent { capacity: u64 },
+}
+
+impl Limit {
+    /// `count` per `period`, evenly refilled. The capacity is `count`, and at least 1.
+    #[track_caller]
+    pub fn gcra(count: impl Amount, period: Duration) -> Self {
+        or_panic(Self::try_gcra(count, period))
+    }
+
+    /// [`gcra`](Self::gcra) over one second.
+    #[track_caller]
+    pub fn per_second(count: impl Amount) -> Self {
+        Self::gcra(count, Duration::from_secs(1))
+    }
+
+    /// [`gcra`](Self::gcra) over one minute.
+    #[track_caller]
+    pub fn per_minute(count: impl Amount) -> Self {
+        Self::gcra(count, Duration::from_secs(60))
+    }
+
+    /// [`gcra`](Self::gcra) over one hour.
+    #[track_caller]
+    pub fn per_hour(count: impl Amount) -> Self {
+        Self::gcra(count, Duration::from_secs(3_600))
+    }
+
+    /// [`gcra`](Self::gcra) over 24 hours.
+    #[track_caller]
+    pub fn per_day(count: impl Amount) -> Self {
+        Self::gcra(count, Duration::from_secs(86_400))
+    }
+
+    /// A bucket that starts full and gains `refill` tokens in one step each `every`.
+    ///
+    /// Steps are counted from the charge that first takes from a full bucket.
+    #[track_caller]
+    pub fn token_bucket(capacity: impl Amount, refill: impl Amount, every: Duration) -> Self {
+        or_panic(Self::try_token_bucket(capacity, refill, every))
+    }
+
+    /// `count` per window. A key's window opens at its first charge.
+    #[track_caller]
+    pub fn fixed_window(count: impl Amount, period: Duration) -> Self {
+        or_panic(Self::try_fixed_window(count, period))
+    }
+
+    /// Never more than `count` in any span of `period`. Quota returns at most `period / 32` late.
+    #[track_caller]
+    pub fn sliding_window(count: impl Amount, period: Duration) -> Self {
+        or_panic(Self::try_sliding_window(count, period))
+    }
+
+    /// At most `slots` at once, each held by a [`Permit`](crate::Permit).
+    ///
+    /// A check takes one slot, whatever its cost.
+    #[track_caller]
+    pub fn concurrent(slots: impl Amount) -> Self {
+        or_panic(Self::try_concurrent(slots))
+    }
+
+    /// Allows everything and keeps no state.
+    pub fn unlimited() -> Self {
+        Self::of(Kind::Unlimited)
+    }
+
+    /// Keeps the rate and sets the capacity to exactly `capacity`.
+    ///
+    /// # Panics
+    ///
+    /// If the limit is a window or a number of slots, which have no burst.
+    #[track_caller]
+    pub fn burst(self, capacity: impl Amount) -> Self {
+        or_panic(self.try_burst(capacity))
+    }
+
+    /// After this limit refuses a key, the key stays refused for `duration`.
+    ///
+    /// Requests during a block do not extend it.
+    #[track_caller]
+    pub fn block_for(self, duration: Duration) -> Self {
+        or_panic(self.try_block_for(duration))
+    }
+
+    /// Names the limit in headers, errors, metrics and storage. Unnamed limits go by position.
+    pub fn named(mut self, name: impl AsRef<str>) -> Self {
+        self.name = Some(name.as_ref().into());
+        self
+    }
+
+    /// [`gcra`](Self::gcra), with an error in place of a panic.
+    pub fn try_gcra(count: impl Amount, period: Duration) -> Result<Self, LimitError> {
+        let (rounded, period) = (quantity("count", count)?, span("period", period)?);
+        let capacity = default_capacity(rounded);
+        // A rate such as 1.0 / 3.0 has no exact millionths, but is a whole count per 3 periods.
+        let (count, period) = Some(count.approximate())
+            .filter(|&given| given != amount::to_units(rounded))
+            .and_then(amount::as_fraction)
+            .and_then(|(top, bottom)| Some((top * UNIT, period.checked_mul(bottom)?)))
+            .filter(|&(_, period)| period <= MAX_PERIOD)
+            .unwrap_or((rounded, period));
+        Ok(Self::of(Kind::Gcra { count, period, capacity }))
+    }
+
+    /// [`token_bucket`](Self::token_bucket), with an error in place of a panic.
+    pub fn try_token_bucket(
+        capacity: impl Amount,
+        refill: impl Amount,
+        every: Duration,
+    ) -> Result<Self, LimitError> {
+        let (capacity, refill) = (quantity("capacity", capacity)?, quantity("refill", refill)?);
+        Kind::token_bucket(capacity, refill, span("refill interval", every)?).map(Self::of)
+    }
+
+    /// [`fixed_window`](Self::fixed_window), with an error in place of a panic.
+    pub fn try_fixed_window(count: impl Amount, period: Duration) -> Result<Self, LimitError> {
+        let (capacity, period) = (quantity("count", count)?, span("period", period)?);
+        Ok(Self::of(Kind::FixedWindow { capacity, period }))
+    }
+
+    /// [`sliding_window`](Self::sliding_window), with an error in place of a panic.
+    pub fn try_sliding_window(count: impl Amount, period: Duration) -> Result<Self, LimitError> {
+        let (capacity, period) = (quantity("count", count)?, span("period", period)?);
+        Ok(Self::of(Kind::SlidingWindow { capacity, period }))
+    }
+
+    /// [`concurrent`](Self::concurrent), with an error in place of a panic.
+    pub fn try_concurrent(slots: impl Amount) -> Result<Self, LimitError> {
+        Kind::concurrent(quantity("number of slots", slots)?).map(Self::of)
+    }
+
+    /// [`burst`](Self::burst), with an error in place of a panic.
+    pub fn try_burst(mut self, capacity: impl Amount) -> Result<Self, LimitError> {
+        self.kind = self.kind.with_burst(quantity("burst", capacity)?)?;
+        Ok(self)
+    }
+
+    /// [`block_for`](Self::block_for), with an error in place of a panic.
+    pub fn try_block_for(mut self, duration: Duration) -> Result<Self, LimitError> {
+        self.block = if duration.is_zero() { 0 } else { span("block", duration)? };
+        Ok(self)
+    }
+
+    /// The name given with [`named`](Self::named).
+    pub fn name(&self) -> Option<&str> {
+        self.name.as_deref()
+    }
+
+    /// The most that a key can spend at once; infinite for [`unlimited`](Self::unlimited).
+    pub fn capacity(&self) -> f64 {
+        self.kind.capacity().map_or(f64::INFINITY, amount::to_units)
+    }
+
+    fn of(kind: Kind) -> Self {
+        Self { kind, name: None, block: 0 }
+    }
+}
+
+impl Kind {
+    /// `None` when unlimited.
+    pub(crate) fn capacity(self) -> Option<u64> {
+        match self {
+            Self::Unlimited => None,
+            Self::Gcra { capacity, .. }
+            | Self::TokenBucket { capacity, .. }
+            | Self::FixedWindow { capacity, .. }
+            | Self::SlidingWindow { capacity, .. }
+            | Self::Concurrent { capacity } => Some(capacity),
+        }
+    }
+
+    fn token_bucket(capacity: u64, refill: u64, every: u64) -> Result<Self, LimitError> {
+        if refill == 0 && capacity > 0 {
+            return Err(LimitError::new("the refill is zero, so the bucket would never refill"));
+        }
+        Ok(Self::TokenBucket { capacity, refill, every })
+    }
+
+    fn concurrent(capacity: u64) -> Result<Self, LimitError> {
+        if !capacity.is_multiple_of(UNIT) {
+            return Err(LimitError::new("the number of slots must be whole"));
+        }
+        Ok(Self::Concurrent { capacity })
+    }
+
+    fn with_burst(self, capacity: u64) -> Result<Self, LimitError> {
+        match self {
+            Self::Unlimited | Self::Gcra { count: 0, .. } => Ok(self),
+            Self::Gcra { count, period, .. } => Ok(Self::Gcra { count, period, capacity }),
+            Self::TokenBucket { refill, every, .. } => Self::token_bucket(capacity, refill, every),
+            _ => Err(LimitError::new("windows and slots have no burst; only a rate has one")),
+        }
+    }
+}
+
+fn default_capacity(count: u64) -> u64 {
+    if count == 0 { 0 } else { count.max(UNIT) }
+}
+
+fn quantity(what: &str, amount: impl Amount) -> Result<u64, LimitError> {
+    amount.millionths().filter(|&millionths| millionths <= MAX_CAPACITY).ok_or_else(|| {
+        let given = amount.approximate();
+        LimitError::new(format!(
+            "the {what} is {given}, but must be a number that is not negative and at most 10^12"
+        ))
+    })
+}
+
+fn span(what: &str, duration: Duration) -> Result<u64, LimitError> {
+    match u64::try_from(duration.as_nanos().div_ceil(1_000)) {
+        Ok(0) => Err(LimitError::new(format!("the {what} is zero"))),
+        Ok(micros) if micros <= MAX_PERIOD => Ok(micros),
+        _ => Err(LimitError::new(format!("the {what} is longer than 100 years"))),
+    }
+}
+
+#[track_caller]
+fn or_panic(limit: Result<Limit, LimitError>) -> Limit {
+    match limit {
+        Ok(limit) => limit,
+        Err(error) => panic!("{error}"),
+    }
+}

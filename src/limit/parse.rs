@@ -1,0 +1,239 @@
+//! Reads a limit as people type it.
+
+use std::str::FromStr;
+
+use super::{Kind, Limit, LimitError, MAX_CAPACITY, MAX_PERIOD, SECOND, UNIT, default_capacity};
+
+type Parsed<T> = Result<T, LimitError>;
+
+/// Reads the text form, in any letter case and spacing.
+///
+/// | text | limit |
+/// | --- | --- |
+/// | `100/min`, `100 per minute`, `10 / 10s`, `1,000/Hour`, `0.5/s`, `5r/s` | GCRA |
+/// | `60/min burst 5` | GCRA with capacity 5 |
+/// | `1/10s bucket 5` | token bucket of 5 that gains 1 every 10 s |
+/// | `10/min fixed`, `10/min sliding` | windows |
+/// | `25 concurrent` | slots |
+/// | `unlimited` | no limit |
+/// | `5/min block 15min named "login"` | options, after any of the above |
+impl FromStr for Limit {
+    type Err = LimitError;
+
+    fn from_str(text: &str) -> Parsed<Self> {
+        Cursor(text.trim_start_matches('\u{feff}')).limit().map_err(|error| {
+            let shown: String = text.chars().take(80).collect();
+            LimitError::new(format!(
+                "{shown:?}: {}; good examples are \"100/min\", \"0.5/s\" and \"60/min burst 5\"",
+                error.reason
+            ))
+        })
+    }
+}
+
+/// The text that is still unread.
+struct Cursor<'a>(&'a str);
+
+impl<'a> Cursor<'a> {
+    fn limit(&mut self) -> Parsed<Limit> {
+        let mut limit = Limit::of(self.kind()?);
+        let mut shaped = false;
+        loop {
+            self.symbol(&[',', ';']);
+            if self.0.trim().is_empty() {
+                return Ok(limit);
+            }
+            let rest = self.0;
+            let word = self.word().to_ascii_lowercase();
+            self.symbol(&['=', ':']);
+            match word.as_str() {
+                "block" if limit.block == 0 => {
+                    self.keyword(&["for"]);
+                    limit.block = self.duration()?;
+                }
+                "named" | "name" if limit.name.is_none() => limit = limit.named(self.name()?),
+                "burst" | "bucket" | "fixed" | "sliding" | "gcra" if !shaped => {
+                    shaped = true;
+                    limit.kind = self.shape(&word, limit.kind)?;
+                }
+                _ => {
+                    return fail(format!(
+                        "unexpected {:?} (a limit takes one of burst, bucket, fixed and sliding, \
+                         then block and named, once each)",
+                        rest.trim().chars().take(20).collect::<String>()
+                    ));
+                }
+            }
+        }
+    }
+
+    fn kind(&mut self) -> Parsed<Kind> {
+        if self.keyword(&["unlimited"]) {
+            return Ok(Kind::Unlimited);
+        }
+        if self.keyword(&["concurrent"]) {
+            return Kind::concurrent(self.number("the number of slots")?);
+        }
+        let count = self.number("a count")?;
+        self.keyword(&["r", "req", "reqs", "request", "requests"]);
+        if self.keyword(&["concurrent"]) {
+            return Kind::concurrent(count);
+        }
+        let period = if self.keyword(&["rps", "qps"]) {
+            SECOND
+        } else if self.keyword(&["rpm"]) {
+            60 * SECOND
+        } else if self.symbol(&['/']) || self.keyword(&["per", "every", "each", "in", "a", "an"]) {
+            self.duration()?
+        } else {
+            return fail("the count must be followed by \"/\" or \"per\" and a period");
+        };
+        Ok(Kind::Gcra { count, period, capacity: default_capacity(count) })
+    }
+
+    fn shape(&mut self, word: &str, rate: Kind) -> Parsed<Kind> {
+        let Kind::Gcra { count, period, .. } = rate else {
+            return fail(format!("\"{word}\" needs a count and a period before it"));
+        };
+        self.keyword(&["window"]);
+        match word {
+            "burst" => rate.with_burst(self.number("the burst")?),
+            "bucket" => Kind::token_bucket(self.number("the bucket's capacity")?, count, period),
+            "fixed" => Ok(Kind::FixedWindow { capacity: count, period }),
+            "sliding" => Ok(Kind::SlidingWindow { capacity: count, period }),
+            _ => Ok(rate),
+        }
+    }
+
+    /// `min`, `10s`, `1.5 hours` or `1h30m`, in microseconds.
+    fn duration(&mut self) -> Parsed<u64> {
+        let mut total: u128 = 0;
+        loop {
+            let length = if self.at_number() { self.number("a period")? } else { UNIT };
+            let part = u128::from(length) * u128::from(unit_micros(self.word())?);
+            total += part.div_ceil(u128::from(UNIT));
+            if total > u128::from(MAX_PERIOD) {
+                return fail("the period is longer than 100 years");
+            }
+            if !self.0.starts_with(|c: char| c.is_ascii_digit()) {
+                return if total == 0 { fail("the period is zero") } else { Ok(total as u64) };
+            }
+        }
+    }
+
+    fn at_number(&self) -> bool {
+        self.0.trim_start().starts_with(|c: char| c.is_ascii_digit() || c == '.' || c == '-')
+    }
+
+    /// A decimal number, in millionths.
+    fn number(&mut self, what: &str) -> Parsed<u64> {
+        let text = self.0.trim_start();
+        if text.starts_with('-') {
+            return fail(format!("{what} cannot be negative"));
+        }
+        let end = text.find(|c: char| !c.is_ascii_digit() && !".,_".contains(c));
+        let number = text[..end.unwrap_or(text.len())].trim_end_matches(',');
+        self.0 = &text[number.len()..];
+        if !number.contains(|c: char| c.is_ascii_digit()) {
+            return fail(format!("expected {what}"));
+        }
+        decimal(number)
+    }
+
+    fn name(&mut self) -> Parsed<String> {
+        let text = self.0.trim_start();
+        if text.starts_with('"') {
+            let mut strings = serde_json::Deserializer::from_str(text).into_iter::<String>();
+            let Some(Ok(name)) = strings.next() else {
+                return fail("the quoted name is not closed or has a bad escape");
+            };
+            self.0 = &text[strings.byte_offset()..];
+            return Ok(name);
+        }
+        match self.take(|c| !c.is_whitespace() && c != ',' && c != ';') {
+            "" => fail("expected a name"),
+            name => Ok(name.to_owned()),
+        }
+    }
+
+    fn word(&mut self) -> &'a str {
+        self.take(char::is_alphabetic)
+    }
+
+    fn take(&mut self, wanted: impl Fn(char) -> bool) -> &'a str {
+        let text = self.0.trim_start();
+        let (taken, rest) = text.split_at(text.find(|c| !wanted(c)).unwrap_or(text.len()));
+        self.0 = rest;
+        taken
+    }
+
+    fn keyword(&mut self, words: &[&str]) -> bool {
+        let mut ahead = Cursor(self.0);
+        let word = ahead.word();
+        let found = words.iter().any(|wanted| word.eq_ignore_ascii_case(wanted));
+        if found {
+            *self = ahead;
+        }
+        found
+    }
+
+    fn symbol(&mut self, symbols: &[char]) -> bool {
+        self.0.trim_start().strip_prefix(symbols).map(|rest| self.0 = rest).is_some()
+    }
+}
+
+fn decimal(number: &str) -> Parsed<u64> {
+    let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
+    let could_lead_thousands =
+        |group: &str| (1..=3).contains(&group.len()) && !group.starts_with('0');
+    let mut groups = whole.split(',');
+    let grouped = groups.next().is_some_and(could_lead_thousands) && groups.all(|g| g.len() == 3);
+    if fraction.contains(',') || (whole.contains(',') && !grouped) {
+        return fail(format!(
+            "the comma in {number:?} is ambiguous: a comma only separates thousands, \
+             and decimals take a point"
+        ));
+    }
+    if fraction.contains('.')
+        || (could_lead_thousands(whole) && fraction.len() == 3 && fraction.ends_with('0'))
+    {
+        return fail(format!(
+            "the point in {number:?} is ambiguous: write thousands without it, \
+             or decimals without the last zero"
+        ));
+    }
+    let fraction = fraction.replace('_', "");
+    let fraction = fraction.trim_end_matches('0');
+    if fraction.len() > 6 {
+        return fail(format!("{number:?} has more than six decimals; use a longer period"));
+    }
+    match format!("{}{fraction:0<6}", whole.replace([',', '_'], "")).parse() {
+        Ok(millionths) if millionths <= MAX_CAPACITY => Ok(millionths),
+        _ => fail("a number is larger than 10^12"),
+    }
+}
+
+fn unit_micros(unit: &str) -> Parsed<u64> {
+    if unit == "M" {
+        return fail("\"M\" could be a minute or a month: write \"min\" or \"30d\"");
+    }
+    Ok(match unit.to_lowercase().as_str() {
+        "us" | "µs" | "microsecond" | "microseconds" => 1,
+        "ms" | "millisecond" | "milliseconds" => 1_000,
+        "s" | "sec" | "secs" | "second" | "seconds" => SECOND,
+        "m" | "min" | "mins" | "minute" | "minutes" => 60 * SECOND,
+        "h" | "hr" | "hrs" | "hour" | "hours" => 3_600 * SECOND,
+        "d" | "day" | "days" => 86_400 * SECOND,
+        "w" | "wk" | "week" | "weeks" => 7 * 86_400 * SECOND,
+        "y" | "yr" | "year" | "years" => 365 * 86_400 * SECOND,
+        "mo" | "month" | "months" => return fail("a month has 28 to 31 days: write \"30d\""),
+        "" => return fail("the period needs a unit (ms, s, min, hour, day, week or year)"),
+        _ => {
+            return fail(format!("unknown unit {unit:?} (use ms, s, min, hour, day, week or year)"));
+        }
+    })
+}
+
+fn fail<T>(reason: impl Into<String>) -> Parsed<T> {
+    Err(LimitError::new(reason))
+}

@@ -1,0 +1,87 @@
+use std::{
+    fmt, mem,
+    pin::Pin,
+    task::{Context, Poll, ready},
+};
+
+use bytes::Bytes;
+use http::{Request, Response, request::Parts};
+use pin_project_lite::pin_project;
+use tower_service::Service;
+
+use super::{ResponseBody, admission::Admission, limiter::Verdict};
+
+type PendingVerdict = Pin<Box<dyn Future<Output = (Parts, Verdict)> + Send>>;
+
+pin_project! {
+    /// The future of a [`RateLimit`](crate::RateLimit) service.
+    pub struct ResponseFuture<Inner, B>
+    where
+        Inner: Service<Request<B>>,
+    {
+        #[pin]
+        state: State<Inner, B, Inner::Future>,
+    }
+}
+
+pin_project! {
+    #[project = StateProjection]
+    enum State<Inner, B, F> {
+        Deciding { verdict: PendingVerdict, call: Option<(Inner, B)> },
+        Calling { #[pin] response: F, admission: Admission },
+        Rejected { response: Box<Response<Bytes>> },
+    }
+}
+
+impl<Inner: Service<Request<B>>, B> ResponseFuture<Inner, B> {
+    pub(super) fn deciding(verdict: PendingVerdict, inner: Inner, body: B) -> Self {
+        Self { state: State::Deciding { verdict, call: Some((inner, body)) } }
+    }
+
+    #[inline]
+    pub(super) fn decided(verdict: Verdict, inner: &mut Inner, parts: Parts, body: B) -> Self {
+        let state = match verdict {
+            Ok(admission) => {
+                State::Calling { response: inner.call(Request::from_parts(parts, body)), admission }
+            }
+            Err(response) => State::Rejected { response },
+        };
+        Self { state }
+    }
+}
+
+impl<Inner, B, ResBody> Future for ResponseFuture<Inner, B>
+where
+    Inner: Service<Request<B>, Response = Response<ResBody>>,
+{
+    type Output = Result<Response<ResponseBody<ResBody>>, Inner::Error>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let mut state = self.project().state;
+        loop {
+            match state.as_mut().project() {
+                StateProjection::Deciding { verdict, call } => {
+                    let (parts, verdict) = ready!(verdict.as_mut().poll(cx));
+                    let Some((mut inner, body)) = call.take() else { return Poll::Pending };
+                    state.set(Self::decided(verdict, &mut inner, parts, body).state);
+                }
+                StateProjection::Calling { response, admission } => {
+                    let result = ready!(response.poll(cx));
+                    // Taken before looking at the result, so that an error frees the slot too.
+                    let admission = mem::take(admission);
+                    return Poll::Ready(result.map(|response| admission.finish(response)));
+                }
+                StateProjection::Rejected { response } => {
+                    return Poll::Ready(Ok(mem::take(&mut **response).map(ResponseBody::own)));
+                }
+            }
+        }
+    }
+}
+
+impl<Inner: Service<Request<B>>, B> fmt::Debug for ResponseFuture<Inner, B> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ResponseFuture").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,161 @@
+use std::{fmt, sync::Arc};
+
+use bytes::Bytes;
+use http::{Response, request::Parts};
+use tower_layer::Layer;
+
+use super::{Headers, MissingKey, RateLimit, limiter::Limiter, options::Options};
+use crate::{
+    key::{self, KeyExtractor},
+    limit::Amount,
+    store::{Decision, Limits, Store},
+};
+
+/// Limits requests: finds each one's key with `K`, and charges it in the store `S`.
+///
+/// A refusal is an ordinary 429 response, so the layer needs no `HandleErrorLayer` or `Buffer`.
+/// All services made from a layer, or from its clones, share the store's state.
+///
+/// ```
+/// use axum::{Router, routing::get};
+/// use tower_quota::{Limit, MemoryStore, RateLimitLayer};
+///
+/// let limiter = RateLimitLayer::ip(MemoryStore::new(Limit::per_minute(60)))
+///     .skip(|request| request.uri.path() == "/health")
+///     .cost(|request| if request.method.is_safe() { 1 } else { 5 });
+/// let app: Router = Router::new().route("/", get(|| async { "hello" })).layer(limiter);
+/// ```
+///
+/// Setting an option again replaces it.
+#[must_use]
+pub struct RateLimitLayer<K, S> {
+    extractor: Arc<K>,
+    store: S,
+    options: Options,
+}
+
+impl<S: Store> RateLimitLayer<key::Ip, S> {
+    /// Limits by the peer's address. Behind a load balancer, configure a [`key::Ip`] instead.
+    ///
+    /// An axum app must be served with `into_make_service_with_connect_info::<SocketAddr>()`.
+    pub fn ip(store: S) -> Self {
+        Self::new(key::Ip::new(), store)
+    }
+}
+
+impl<S: Store> RateLimitLayer<key::Header, S> {
+    /// Limits by a header's value. See [`key::Header`].
+    #[track_caller]
+    pub fn header(name: impl AsRef<str>, store: S) -> Self {
+        Self::new(key::Header::new(name), store)
+    }
+}
+
+impl<S: Store> RateLimitLayer<key::Cookie, S> {
+    /// Limits by a cookie's value. See [`key::Cookie`].
+    #[track_caller]
+    pub fn cookie(name: impl AsRef<str>, store: S) -> Self {
+        Self::new(key::Cookie::new(name), store)
+    }
+}
+
+impl<S: Store> RateLimitLayer<key::User, S> {
+    /// Limits by the [`key::UserId`] extension. The auth layer that sets it must run first, so
+    /// with axum's `Router::layer` add it *after* this one.
+    pub fn user_id(store: S) -> Self {
+        Self::new(key::User, store)
+    }
+}
+
+impl<K: KeyExtractor, S: Store> RateLimitLayer<K, S> {
+    /// Limits by any extractor from [`key`], or your own.
+    pub fn new(extractor: K, store: S) -> Self {
+        Self { extractor: Arc::new(extractor), store, options: Options::default() }
+    }
+
+    /// Lets matching requests through, uncharged and without headers.
+    pub fn skip(mut self, when: impl Fn(&Parts) -> bool + Send + Sync + 'static) -> Self {
+        self.options.skip = Some(Arc::new(when));
+        self
+    }
+
+    /// Charges each request this much, in place of 1. A negative or NaN cost is a 500.
+    pub fn cost<A: Amount>(mut self, cost: impl Fn(&Parts) -> A + Send + Sync + 'static) -> Self {
+        self.options.cost = Some(Arc::new(move |request| cost(request).millionths()));
+        self
+    }
+
+    /// Chooses the limits for each request, by plan or by key. `None` means the store's own.
+    ///
+    /// Return a clone of a prebuilt [`Limits`] to avoid preparing them for every request.
+    pub fn limit_for<L: Into<Limits>>(
+        mut self,
+        limits: impl Fn(&Parts) -> Option<L> + Send + Sync + 'static,
+    ) -> Self {
+        self.options.limit_for = Some(Arc::new(move |request| limits(request).map(Into::into)));
+        self
+    }
+
+    /// Builds the response to a request that is over its limit, in place of the 429.
+    ///
+    /// The layer adds its headers to it. Missing keys and store errors keep their own responses.
+    ///
+    /// ```
+    /// # use tower_quota::{Limit, MemoryStore, RateLimitLayer};
+    /// # let layer = RateLimitLayer::ip(MemoryStore::new(Limit::per_minute(60)));
+    /// layer.on_reject(|_request, decision| {
+    ///     let mut response = http::Response::new(format!("Only {} a minute.", decision.limit()));
+    ///     *response.status_mut() = http::StatusCode::TOO_MANY_REQUESTS;
+    ///     response
+    /// })
+    /// # ;
+    /// ```
+    pub fn on_reject<B: Into<Bytes>>(
+        mut self,
+        respond: impl Fn(&Parts, &Decision) -> Response<B> + Send + Sync + 'static,
+    ) -> Self {
+        self.options.on_reject =
+            Some(Arc::new(move |request, decision| respond(request, decision).map(Into::into)));
+        self
+    }
+
+    /// Chooses which headers to send, and in what form.
+    pub fn headers(mut self, headers: Headers) -> Self {
+        self.options.headers = headers;
+        self
+    }
+
+    /// Chooses what happens to a request that lacks its key. The default is a 400 that names it.
+    pub fn on_missing_key(mut self, policy: MissingKey) -> Self {
+        self.options.missing_key = policy;
+        self
+    }
+}
+
+impl<Inner, K: KeyExtractor, S: Store> Layer<Inner> for RateLimitLayer<K, S> {
+    type Service = RateLimit<Inner, K, S>;
+
+    fn layer(&self, inner: Inner) -> Self::Service {
+        let Self { extractor, store, options } = self.clone();
+        RateLimit::new(inner, Limiter { extractor, store, options })
+    }
+}
+
+impl<K, S: Clone> Clone for RateLimitLayer<K, S> {
+    fn clone(&self) -> Self {
+        Self {
+            extractor: self.extractor.clone(),
+            store: self.store.clone(),
+            options: self.options.clone(),
+        }
+    }
+}
+
+impl<K: fmt::Debug, S: fmt::Debug> fmt::Debug for RateLimitLayer<K, S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RateLimitLayer")
+            .field("extractor", &self.extractor)
+            .field("store", &self.store)
+            .finish_non_exhaustive()
+    }
+}

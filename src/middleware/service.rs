@@ -1,0 +1,78 @@
+use std::{
+    fmt, mem,
+    sync::Arc,
+    task::{Context, Poll},
+};
+
+use http::{Request, Response};
+use tower_service::Service;
+
+use super::{ResponseBody, ResponseFuture, admission::Admission, limiter::Limiter};
+use crate::{key::KeyExtractor, store::Store};
+
+/// The service that a [`RateLimitLayer`](crate::RateLimitLayer) wraps around `Inner`.
+pub struct RateLimit<Inner, K, S> {
+    inner: Inner,
+    limiter: Arc<Limiter<K, S>>,
+}
+
+impl<Inner, K, S> RateLimit<Inner, K, S> {
+    pub(super) fn new(inner: Inner, limiter: Limiter<K, S>) -> Self {
+        Self { inner, limiter: Arc::new(limiter) }
+    }
+}
+
+impl<Inner, K, S, B, ResBody> Service<Request<B>> for RateLimit<Inner, K, S>
+where
+    Inner: Service<Request<B>, Response = Response<ResBody>> + Clone,
+    K: KeyExtractor,
+    S: Store,
+{
+    type Response = Response<ResponseBody<ResBody>>;
+    type Error = Inner::Error;
+    type Future = ResponseFuture<Inner, B>;
+
+    #[inline]
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
+        self.inner.poll_ready(cx)
+    }
+
+    #[inline]
+    fn call(&mut self, request: Request<B>) -> Self::Future {
+        let (mut parts, body) = request.into_parts();
+        let verdict = match self.limiter.query(&parts) {
+            Ok(None) => Ok(Admission::default()),
+            Err(fault) => self.limiter.fault(&parts, fault),
+            Ok(Some(query)) => match self.limiter.store.decide(&query).now() {
+                Ok(answer) => self.limiter.verdict(&mut parts, &query, answer),
+                Err(reply) => {
+                    let limiter = self.limiter.clone();
+                    let verdict = Box::pin(async move {
+                        let verdict = limiter.verdict(&mut parts, &query, reply.await);
+                        (parts, verdict)
+                    });
+                    // The future takes the instance that was polled ready, and leaves a clone.
+                    let clone = self.inner.clone();
+                    return ResponseFuture::deciding(
+                        verdict,
+                        mem::replace(&mut self.inner, clone),
+                        body,
+                    );
+                }
+            },
+        };
+        ResponseFuture::decided(verdict, &mut self.inner, parts, body)
+    }
+}
+
+impl<Inner: Clone, K, S> Clone for RateLimit<Inner, K, S> {
+    fn clone(&self) -> Self {
+        Self { inner: self.inner.clone(), limiter: self.limiter.clone() }
+    }
+}
+
+impl<Inner: fmt::Debug, K, S> fmt::Debug for RateLimit<Inner, K, S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RateLimit").field("inner", &self.inner).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,92 @@
+use std::time::Duration;
+
+use super::{Decision, Limits, Query, Reply, Store, StoreError, query::Mode, waiting};
+use crate::{
+    key::Key,
+    limit::{Amount, amount::UNIT},
+};
+
+/// One check, made when it is awaited. From [`StoreExt::check`](crate::StoreExt::check).
+#[derive(Debug)]
+#[must_use = "a check does nothing until it is awaited"]
+pub struct Check<'a, S> {
+    pub(super) store: &'a S,
+    pub(super) query: Query,
+    pub(super) valid: bool,
+}
+
+impl<'a, S: Store> Check<'a, S> {
+    #[inline]
+    pub(super) fn new(store: &'a S, key: Key, mode: Mode) -> Self {
+        let mut query = Query::new(key);
+        query.ask.mode = mode;
+        Self { store, query, valid: true }
+    }
+
+    /// Charges `cost` in place of 1. A negative or NaN cost makes the check an error.
+    #[inline]
+    pub fn cost(mut self, cost: impl Amount) -> Self {
+        let cost = cost.millionths();
+        self.valid = cost.is_some();
+        self.query.ask.cost = cost.unwrap_or(0);
+        self
+    }
+
+    /// Charges as much of `cost` as is there; [`Decision::granted`] says how much.
+    ///
+    /// The check is refused if less than one unit (or `cost`, if that is smaller) is left.
+    pub fn at_most(self, cost: impl Amount) -> Self {
+        let mut check = self.cost(cost);
+        let ask = &mut check.query.ask;
+        match ask.mode {
+            Mode::Peek => ask.cost = ask.cost.min(UNIT),
+            _ => ask.mode = Mode::AtMost,
+        }
+        check
+    }
+
+    /// Applies these limits in place of the store's own. What the key has used carries over.
+    pub fn limit(mut self, limits: impl Into<Limits>) -> Self {
+        self.query.first.limits = Some(limits.into());
+        self
+    }
+
+    /// Sleeps until the check passes, for pacing outgoing calls.
+    ///
+    /// Returns the refusal after `max_wait`, or at once if the quota cannot be there by then.
+    /// Waiters are not ordered, and one that is dropped is charged nothing.
+    ///
+    /// ```
+    /// # use {std::time::Duration, tower_quota::{Limit, MemoryStore, StoreExt}};
+    /// # #[tokio::main] async fn main() -> Result<(), tower_quota::StoreError> {
+    /// let pace = MemoryStore::new(Limit::per_second(200).burst(1));
+    /// for _ in 0..3 {
+    ///     assert!(pace.check("upstream").wait(Duration::from_secs(5)).await?.is_allowed());
+    /// }
+    /// # Ok(()) }
+    /// ```
+    pub async fn wait(self, max_wait: Duration) -> Result<Decision, StoreError> {
+        let deadline = waiting::deadline_in(max_wait);
+        let first = self.send().await?;
+        waiting::retry_until(self.store, &self.query, first, deadline).await
+    }
+
+    #[inline]
+    fn send(&self) -> Reply<Decision> {
+        if self.valid {
+            self.store.decide(&self.query)
+        } else {
+            Reply::ready(Err(StoreError::invalid_cost()))
+        }
+    }
+}
+
+impl<S: Store> IntoFuture for Check<'_, S> {
+    type Output = Result<Decision, StoreError>;
+    type IntoFuture = Reply<Decision>;
+
+    #[inline]
+    fn into_future(self) -> Reply<Decision> {
+        self.send()
+    }
+}

@@ -1,0 +1,86 @@
+use std::{sync::Arc, time::Duration};
+
+use parking_lot::Mutex;
+
+/// A clock for tests, which moves only when told. Clones share the time.
+///
+/// ```
+/// use std::time::Duration;
+/// use tower_quota::{Limit, ManualClock, MemoryStore, StoreExt};
+///
+/// # #[tokio::main] async fn main() -> Result<(), tower_quota::StoreError> {
+/// let clock = ManualClock::new();
+/// let store = MemoryStore::builder(Limit::per_second(1)).clock(clock.clone()).build();
+/// assert!(store.check("a").await?.is_allowed());
+/// assert!(!store.check("a").await?.is_allowed());
+/// clock.advance(Duration::from_secs(1));
+/// assert!(store.check("a").await?.is_allowed());
+/// # Ok(()) }
+/// ```
+#[derive(Debug, Clone)]
+pub struct ManualClock {
+    since_epoch: Arc<Mutex<Duration>>,
+    tokio_start: Option<tokio::time::Instant>,
+}
+
+/// A Unix time, so that stored state looks as it does in production.
+const START: Duration = Duration::from_secs(1_700_000_000);
+/// The year 2128. With a period added, later times would not be exact in Lua.
+const END: Duration = Duration::from_secs(5_000_000_000);
+
+impl ManualClock {
+    /// A clock that stands still.
+    pub fn new() -> Self {
+        Self { since_epoch: Arc::new(Mutex::new(START)), tokio_start: None }
+    }
+
+    /// A clock that also moves with Tokio's, for testing waits and queues in paused time.
+    pub fn following_tokio() -> Self {
+        Self { tokio_start: Some(tokio::time::Instant::now()), ..Self::new() }
+    }
+
+    /// Moves the clock forward.
+    pub fn advance(&self, by: Duration) {
+        let mut time = self.since_epoch.lock();
+        *time = time.saturating_add(by).min(END);
+    }
+
+    /// Steps the clock back, as a real one sometimes does.
+    pub fn rewind(&self, by: Duration) {
+        let mut time = self.since_epoch.lock();
+        *time = time.saturating_sub(by);
+    }
+
+    pub(super) fn micros(&self) -> u64 {
+        let followed = self.tokio_start.map_or(Duration::ZERO, |start| start.elapsed());
+        self.since_epoch.lock().saturating_add(followed).min(END).as_micros() as u64
+    }
+}
+
+impl Default for ManualClock {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+/// A store's source of time, in microseconds.
+#[derive(Debug, Clone)]
+pub(super) enum Clock {
+    /// The CPU's counter where it is reliable, which is cheaper to read than `Instant`.
+    Counter(quanta::Clock),
+    Manual(ManualClock),
+}
+
+impl Clock {
+    pub(super) fn real() -> Self {
+        Self::Counter(quanta::Clock::new())
+    }
+
+    #[inline]
+    pub(super) fn now(&self) -> u64 {
+        match self {
+            Self::Counter(clock) => clock.delta_as_nanos(0, clock.raw()) / 1_000,
+            Self::Manual(clock) => clock.micros(),
+        }
+    }
+}

@@ -1,0 +1,53 @@
+use super::{
+    Adjustment, Check, Reply, Store, StoreError, Target,
+    query::{Change, Mode},
+};
+use crate::{key::Key, limit::Amount};
+
+/// Uses any [`Store`] without HTTP: for jobs, outgoing calls and admin tools.
+///
+/// ```
+/// use tower_quota::{Limit, MemoryStore, StoreExt};
+///
+/// # #[tokio::main] async fn main() -> Result<(), tower_quota::StoreError> {
+/// let store = MemoryStore::new(Limit::per_hour(10));
+/// assert_eq!(store.check("user:7").cost(4).await?.remaining(), 6);
+/// store.refund("user:7", 1).await?;
+/// assert_eq!(store.peek("user:7").await?.remaining(), 7);
+/// # Ok(()) }
+/// ```
+pub trait StoreExt: Store {
+    /// Charges `key` one unit, or refuses and charges nothing.
+    #[inline]
+    fn check(&self, key: impl Into<Key>) -> Check<'_, Self> {
+        Check::new(self, key.into(), Mode::Take)
+    }
+
+    /// Says whether a check would pass and what is left now. Changes and creates nothing.
+    fn peek(&self, key: impl Into<Key>) -> Check<'_, Self> {
+        Check::new(self, key.into(), Mode::Peek)
+    }
+
+    /// Gives `amount` back on every limit that `key` has used, never above the capacity.
+    ///
+    /// Lifts no block and frees no slot.
+    fn refund(&self, key: impl Into<Key>, amount: impl Amount) -> Reply<()> {
+        let Some(amount) = amount.millionths() else {
+            return Reply::ready(Err(StoreError::invalid_cost()));
+        };
+        let target = Target { key: key.into(), limits: None };
+        self.adjust(&Adjustment { target, amount, change: Change::Refund, degraded: false })
+    }
+
+    /// Forgets what `key` has used, and any block. Held slots stay held.
+    fn reset(&self, key: impl Into<Key>) -> Reply<()> {
+        self.forget(&key.into())
+    }
+
+    /// Resets every key of this store.
+    fn clear(&self) -> Reply<()> {
+        self.forget_all()
+    }
+}
+
+impl<S: Store> StoreExt for S {}

@@ -1,0 +1,81 @@
+//! The store for one process.
+
+mod builder;
+mod entry;
+mod eviction;
+mod janitor;
+mod shard;
+mod slots;
+mod table;
+mod transaction;
+
+use std::{fmt, sync::Arc};
+
+pub use builder::MemoryStoreBuilder;
+use table::Table;
+
+use super::{Adjustment, Decision, Limits, Query, Reply, Store};
+use crate::key::Key;
+
+/// Keeps state in this process. Clones share it.
+///
+/// Idle keys go by themselves, and no more than [`max_keys`](MemoryStoreBuilder::max_keys) are
+/// kept. It needs no async runtime.
+///
+/// ```
+/// use tower_quota::{Limit, MemoryStore};
+///
+/// let store = MemoryStore::new([Limit::per_second(10), Limit::per_day(10_000).named("daily")]);
+/// ```
+#[derive(Clone)]
+pub struct MemoryStore(Arc<Table>);
+
+impl MemoryStore {
+    /// A store with one limit, or several that pass or fail together.
+    pub fn new(limits: impl Into<Limits>) -> Self {
+        Self::builder(limits).build()
+    }
+
+    /// A store with another size or clock.
+    pub fn builder(limits: impl Into<Limits>) -> MemoryStoreBuilder {
+        MemoryStoreBuilder::new(limits.into())
+    }
+
+    /// How many keys have state now.
+    pub fn tracked_keys(&self) -> usize {
+        self.0.census.len()
+    }
+}
+
+impl Store for MemoryStore {
+    #[inline]
+    fn decide(&self, query: &Query) -> Reply<Decision> {
+        match self.0.try_plain(query) {
+            Some(standing) => Reply::ready(Ok(Decision::new(standing, query.ask.cost))),
+            None => Reply::ready(self.0.decide(query)),
+        }
+    }
+
+    fn adjust(&self, adjustment: &Adjustment) -> Reply<()> {
+        Reply::ready(self.0.adjust(adjustment))
+    }
+
+    fn forget(&self, key: &Key) -> Reply<()> {
+        self.0.forget(key);
+        Reply::ready(Ok(()))
+    }
+
+    fn forget_all(&self) -> Reply<()> {
+        self.0.forget_all();
+        Reply::ready(Ok(()))
+    }
+}
+
+impl fmt::Debug for MemoryStore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("MemoryStore")
+            .field("limits", &self.0.limits())
+            .field("tracked_keys", &self.tracked_keys())
+            .finish_non_exhaustive()
+    }
+}

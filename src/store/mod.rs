@@ -1,0 +1,77 @@
+//! Stores hold limits and each key's state.
+
+mod check;
+mod clock;
+pub(crate) mod decision;
+mod error;
+mod ext;
+mod ledger;
+pub(crate) mod limits;
+mod memory;
+mod permit;
+pub(crate) mod query;
+mod reply;
+pub(crate) mod waiting;
+mod wakeups;
+
+pub use check::Check;
+pub use clock::ManualClock;
+pub use decision::Decision;
+pub use error::{StoreError, StoreErrorKind};
+pub use ext::StoreExt;
+pub use limits::Limits;
+pub use memory::{MemoryStore, MemoryStoreBuilder};
+pub use permit::Permit;
+pub use query::{Adjustment, Query, Target};
+pub use reply::Reply;
+
+use crate::key::Key;
+
+/// Holds limits and each key's state. Clones must share that state.
+///
+/// Use a store through [`StoreExt`] or a [`RateLimitLayer`](crate::RateLimitLayer). To write one,
+/// implement [`decide`](Self::decide); the other methods answer
+/// [`Unsupported`](StoreErrorKind::Unsupported) until you override them.
+///
+/// ```
+/// use tower_quota::{Decision, Key, MemoryStore, Query, Reply, Store};
+///
+/// /// Lets one key through, and limits the rest.
+/// #[derive(Clone)]
+/// struct Exempting(Key, MemoryStore);
+///
+/// impl Store for Exempting {
+///     fn decide(&self, query: &Query) -> Reply<Decision> {
+///         if query.targets().all(|target| *target.key() == self.0) {
+///             return Reply::ready(Ok(Decision::unlimited()));
+///         }
+///         self.1.decide(query)
+///     }
+/// }
+/// ```
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a rate limit store",
+    note = "a limit goes into a store first: `MemoryStore::new(limit)` or `RedisStore::new(&redis, \"name\", limit)`",
+    note = "stores are cheap to clone and clones share state: pass `store.clone()`, not `&store` or an `Arc`"
+)]
+pub trait Store: Clone + Send + Sync + 'static {
+    /// Charges every target of the query, or refuses and charges none.
+    fn decide(&self, query: &Query) -> Reply<Decision>;
+
+    /// Gives quota back, or charges more without asking.
+    fn adjust(&self, adjustment: &Adjustment) -> Reply<()> {
+        let _ = adjustment;
+        Reply::ready(Err(StoreError::unsupported("refunds")))
+    }
+
+    /// Forgets what one key has used, and any block. Held slots stay held.
+    fn forget(&self, key: &Key) -> Reply<()> {
+        let _ = key;
+        Reply::ready(Err(StoreError::unsupported("resets")))
+    }
+
+    /// [`forget`](Self::forget), for every key.
+    fn forget_all(&self) -> Reply<()> {
+        Reply::ready(Err(StoreError::unsupported("clearing")))
+    }
+}

@@ -1,0 +1,62 @@
+use std::{
+    fmt, mem,
+    pin::Pin,
+    task::{Context, Poll},
+};
+
+use super::StoreError;
+
+/// A store's answer: a future that needs no allocation when the answer is known at once.
+#[must_use = "a store's answer must be awaited"]
+pub struct Reply<T>(State<T>);
+
+enum State<T> {
+    Ready(Result<T, StoreError>),
+    Later(Pin<Box<dyn Future<Output = Result<T, StoreError>> + Send>>),
+    Taken,
+}
+
+impl<T> Reply<T> {
+    /// An answer that is already known. The layer acts on it without leaving `call`.
+    #[inline]
+    pub fn ready(result: Result<T, StoreError>) -> Self {
+        Self(State::Ready(result))
+    }
+
+    /// An answer that `future` will give.
+    pub fn later(future: impl Future<Output = Result<T, StoreError>> + Send + 'static) -> Self {
+        Self(State::Later(Box::pin(future)))
+    }
+
+    /// The answer if it was known at once, or else the reply, unpolled.
+    #[inline]
+    pub(crate) fn now(self) -> Result<Result<T, StoreError>, Self> {
+        match self.0 {
+            State::Ready(result) => Ok(result),
+            state => Err(Self(state)),
+        }
+    }
+}
+
+impl<T> Unpin for Reply<T> {}
+
+impl<T> Future for Reply<T> {
+    type Output = Result<T, StoreError>;
+
+    #[inline]
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        if let State::Later(future) = &mut self.0 {
+            return future.as_mut().poll(cx);
+        }
+        match mem::replace(&mut self.0, State::Taken) {
+            State::Ready(result) => Poll::Ready(result),
+            _ => Poll::Pending,
+        }
+    }
+}
+
+impl<T> fmt::Debug for Reply<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Reply").finish_non_exhaustive()
+    }
+}
