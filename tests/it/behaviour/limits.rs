@@ -1,0 +1,71 @@
+use tower_quota::{Limit, StoreExt};
+
+use super::{left, on_every_store, passes, rates};
+use crate::support::secs;
+
+on_every_store! {
+    async fn a_refusal_by_one_limit_charges_no_other(backend) {
+        let large = Limit::per_hour(100).named("large");
+        let store = backend.store([large.clone(), Limit::per_hour(10)]);
+        assert_eq!(passes(&store, 20).await, 10);
+        assert_eq!(store.peek("k").limit(large).await.unwrap().remaining(), 90);
+        let refused = store.check("k").await.unwrap();
+        assert_eq!((refused.limit(), refused.violated().collect::<Vec<_>>()), (10, vec!["1"]));
+    }
+
+    async fn retry_after_waits_for_the_slowest_violated_limit(backend) {
+        let store = backend.store([Limit::per_second(1).named("a"), Limit::per_minute(1).named("a")]);
+        assert_eq!(passes(&store, 1).await, 1);
+        let refused = store.check("k").await.unwrap();
+        assert_eq!((refused.retry_after(), refused.violated().count()), (Some(secs(60)), 2));
+    }
+
+    async fn usage_carries_over_to_a_new_limit_capped_at_its_capacity(backend) {
+        for ((ten, twenty), five) in rates(10).into_iter().zip(rates(20)).zip(rates(5)) {
+            let store = backend.store(ten);
+            assert_eq!(passes(&store, 8).await, 8);
+            assert_eq!(store.check("k").cost(0).limit(&twenty).await.unwrap().remaining(), 12);
+            assert!(!store.check("k").limit(five).await.unwrap().is_allowed());
+            assert_eq!(store.peek("k").limit(twenty).await.unwrap().remaining(), 15);
+        }
+    }
+
+    async fn the_old_rate_applies_until_the_new_limit_is_seen(backend) {
+        let store = backend.store(Limit::gcra(10, secs(10)));
+        assert_eq!(passes(&store, 10).await, 10);
+        backend.advance(secs(4));
+        assert_eq!(store.check("k").limit(Limit::per_day(10)).await.unwrap().remaining(), 3);
+    }
+
+    async fn another_algorithm_under_the_same_name_starts_afresh(backend) {
+        let store = backend.store(Limit::unlimited());
+        for limit in rates(3).into_iter().chain([Limit::concurrent(3)]) {
+            let decision = store.check("k").cost(3).limit(limit.named("api")).await.unwrap();
+            assert!(decision.is_allowed());
+        }
+    }
+
+    async fn named_limits_keep_their_usage_in_any_order(backend) {
+        let (a, b) = (Limit::per_hour(5).named("a b;"), Limit::per_hour(9).named("0"));
+        let store = backend.store([a.clone(), b.clone()]);
+        assert!(store.check("k").cost(4).limit(&b).await.unwrap().is_allowed());
+        assert!(store.check("k").limit([b.clone(), a]).await.unwrap().is_allowed());
+        assert_eq!((left(&store).await, store.peek("k").limit(b).await.unwrap().remaining()), (4.0, 4));
+        assert_eq!(store.peek("k").limit(Limit::per_hour(9)).await.unwrap().remaining(), 9);
+    }
+
+    async fn a_block_outlasts_the_window_and_is_not_extended(backend) {
+        for limit in rates(2) {
+            let store = backend.store(limit.block_for(secs(60)));
+            assert_eq!(passes(&store, 2).await, 2);
+            for waited in (0..60).step_by(15) {
+                let refused = store.check("k").await.unwrap();
+                assert_eq!((refused.retry_after(), refused.remaining()), (Some(secs(60 - waited)), 0));
+                backend.advance(secs(15));
+            }
+            assert_eq!(passes(&store, 3).await, 2);
+            store.reset("k").await.unwrap();
+            assert_eq!(passes(&store, 1).await, 1);
+        }
+    }
+}

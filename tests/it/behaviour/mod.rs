@@ -1,0 +1,82 @@
+//! What every store must do. Each test is written once, and runs on each backend.
+
+mod algorithms;
+mod limits;
+mod operations;
+mod slots;
+
+use tower_quota::{Limit, Limits, ManualClock, MemoryStore, Store, StoreExt};
+
+use crate::support::secs;
+
+/// Makes independent stores on one clock.
+pub trait Backend {
+    type Store: Store;
+
+    async fn start() -> Self;
+    fn clock(&self) -> &ManualClock;
+    fn store(&self, limits: impl Into<Limits>) -> Self::Store;
+
+    fn advance(&self, by: std::time::Duration) {
+        self.clock().advance(by);
+    }
+}
+
+pub struct Memory(ManualClock);
+
+impl Backend for Memory {
+    type Store = MemoryStore;
+
+    async fn start() -> Self {
+        Self(ManualClock::new())
+    }
+
+    fn clock(&self) -> &ManualClock {
+        &self.0
+    }
+
+    fn store(&self, limits: impl Into<Limits>) -> MemoryStore {
+        MemoryStore::builder(limits).clock(self.0.clone()).build()
+    }
+}
+
+/// Turns `async fn name(backend: impl Backend)` items into one test for each backend.
+macro_rules! on_every_store {
+    ($(async fn $name:ident($backend:ident) $body:block)*) => {$(
+        mod $name {
+            use super::*;
+            use $crate::behaviour::Backend;
+
+            async fn run($backend: impl Backend) $body
+
+            #[tokio::test]
+            async fn in_memory() {
+                run($crate::behaviour::Memory::start().await).await;
+            }
+        }
+    )*};
+}
+pub(crate) use on_every_store;
+
+/// The four rate algorithms, each allowing `count` in ten seconds.
+pub fn rates(count: u64) -> [Limit; 4] {
+    [
+        Limit::gcra(count, secs(10)),
+        Limit::token_bucket(count, count as f64 / 2.0, secs(5)),
+        Limit::fixed_window(count, secs(10)),
+        Limit::sliding_window(count, secs(10)),
+    ]
+}
+
+/// How many of `attempts` checks on the key "k" pass.
+pub async fn passes(store: &impl Store, attempts: usize) -> usize {
+    let mut passed = 0;
+    for _ in 0..attempts {
+        passed += usize::from(store.check("k").await.unwrap().is_allowed());
+    }
+    passed
+}
+
+pub async fn left(store: &impl Store) -> f64 {
+    store.peek("k").await.unwrap().remaining_exact()
+}

@@ -1,0 +1,4 @@
+mod options;
+mod polling;
+mod responses;
+mod sockets;

@@ -1,0 +1,140 @@
+use std::time::Duration;
+
+use proptest::prelude::*;
+use tower_quota::Limit;
+
+use crate::support::{ms, secs, seeded};
+
+#[test]
+fn reads_what_people_type() {
+    let minute = secs(60);
+    for (texts, limit) in [
+        (
+            &[
+                "100/min",
+                "100 per minute",
+                "100r/m",
+                "100 requests a minute",
+                "100 RPM",
+                "\u{feff}100\u{a0}/min\r\n",
+            ][..],
+            Limit::per_minute(100),
+        ),
+        (&["10 / 10s", "10 per 10 seconds", "10 every 10000ms"], Limit::gcra(10, secs(10))),
+        (&["1,000/Hour", "1_000/h", "1000 an hour"], Limit::per_hour(1_000)),
+        (&["0.5/s", ".5/sec", "0.500/s"], Limit::per_second(0.5)),
+        (&["5r/s", "5 req/second", "5rps"], Limit::per_second(5)),
+        (
+            &["60/min burst 5", "60/min, burst=5", "60/MIN; Burst: 5"],
+            Limit::per_minute(60).burst(5),
+        ),
+        (&["3/1h30m", "3/1.5 hours"], Limit::gcra(3, secs(5_400))),
+        (&["1/250ms bucket 5"], Limit::token_bucket(5, 1, ms(250))),
+        (&["10/min fixed", "10/min fixed window"], Limit::fixed_window(10, minute)),
+        (&["10/min sliding"], Limit::sliding_window(10, minute)),
+        (&["25 concurrent", "concurrent 25"], Limit::concurrent(25)),
+        (&["Unlimited"], Limit::unlimited()),
+        (
+            &["5/min block 1h named Login", "5/min named \"Login\" block for 60 min"],
+            Limit::per_minute(5).block_for(secs(3_600)).named("Login"),
+        ),
+    ] {
+        for text in texts {
+            assert_eq!(text.parse(), Ok(limit.clone()), "{text:?}");
+        }
+    }
+}
+
+#[test]
+fn errors_name_the_cause_and_show_an_example() {
+    for (text, cause) in [
+        ("0,5/s", "comma"),
+        ("0,500/s", "comma"),
+        ("1,00/s", "comma"),
+        ("1.000,5/s", "comma"),
+        ("1.000/h", "point"),
+        ("100/M", "month"),
+        ("100/month", "30d"),
+        ("100", "period"),
+        ("100/10", "unit"),
+        ("100/fortnight", "unknown unit"),
+        ("", "expected a count"),
+        ("NaN/s", "expected a count"),
+        ("-1/s", "negative"),
+        ("1/0s", "zero"),
+        ("1/101 years", "100 years"),
+        ("99999999999999999999999/s", "10^12"),
+        ("0.0000001/s", "six decimals"),
+        ("2.5 concurrent", "whole"),
+        ("10/s fixed burst 3", "unexpected"),
+        ("10/s, 100/min", "unexpected"),
+        ("1/s named \"open", "not closed"),
+    ] {
+        let message = text.parse::<Limit>().unwrap_err().to_string();
+        assert!(message.contains(cause) && message.contains("100/min"), "{text:?}: {message}");
+    }
+}
+
+#[test]
+fn nonsense_has_a_result_form() {
+    assert!(Limit::try_gcra(1, Duration::ZERO).unwrap_err().to_string().contains("period is zero"));
+    assert!(Limit::try_gcra(f64::NAN, secs(1)).is_err());
+    assert!(Limit::try_fixed_window(-1, secs(1)).is_err());
+    assert!(Limit::try_sliding_window(1e13, secs(1)).is_err());
+    assert!(Limit::try_token_bucket(5, 0, secs(1)).is_err());
+    assert!(Limit::try_concurrent(1.5).is_err());
+    assert!(Limit::concurrent(1).try_burst(2).is_err());
+    assert!(Limit::per_second(1).try_block_for(Duration::MAX).is_err());
+}
+
+#[test]
+#[should_panic(expected = "the count is -3")]
+fn nonsense_in_code_panics_with_the_reason() {
+    let _ = Limit::per_minute(-3);
+}
+
+#[test]
+fn serde_uses_the_text_form() {
+    let limit: Limit = serde_json::from_str(r#""60 per minute burst 5""#).unwrap();
+    assert_eq!(serde_json::to_string(&limit).unwrap(), r#""60/min burst 5""#);
+    assert!(serde_json::from_str::<Limit>(r#""0,5/s""#).unwrap_err().to_string().contains("comma"));
+}
+
+fn any_limit() -> impl Strategy<Value = Limit> {
+    let amount = || {
+        prop_oneof![
+            (1..5_000).prop_map(|n| f64::from(n) / 1_000.0),
+            (1..99).prop_map(|n| f64::from(n) / 7.0),
+            1e-6..1e12
+        ]
+    };
+    let period = || {
+        prop_oneof![
+            (1..200_000_u64).prop_map(secs),
+            (1..5_000_u64).prop_map(ms),
+            (1..3_000_000_000_000_000_u64).prop_map(Duration::from_micros)
+        ]
+    };
+    (0..7, amount(), amount(), period(), prop::option::of(period()), prop::option::of(".*"))
+        .prop_map(|(kind, a, b, period, block, name)| {
+            let limit = match kind {
+                0 => Limit::gcra(a, period),
+                1 => Limit::gcra(a, period).burst(b),
+                2 => Limit::token_bucket(a, b, period),
+                3 => Limit::fixed_window(a, period),
+                4 => Limit::sliding_window(a, period),
+                5 => Limit::concurrent(a.floor()),
+                _ => Limit::unlimited(),
+            };
+            name.into_iter().fold(limit.block_for(block.unwrap_or_default()), Limit::named)
+        })
+}
+
+proptest! {
+    #![proptest_config(seeded(2_000))]
+
+    #[test]
+    fn display_round_trips(limit in any_limit()) {
+        prop_assert_eq!(limit.to_string().parse(), Ok(limit));
+    }
+}

@@ -1,0 +1,10 @@
+//! All integration tests, in one binary so that they link once.
+
+mod behaviour;
+mod examples;
+mod keys;
+mod layer;
+mod limit_text;
+mod memory;
+mod model;
+mod support;

@@ -1,0 +1,114 @@
+//! What only the memory store does: bounds, eviction and waiting.
+
+use futures_util::FutureExt;
+use tokio::time::Instant;
+use tower_quota::{Decision, Key, Limit, ManualClock, MemoryStore, StoreErrorKind, StoreExt};
+
+use crate::support::{eventually, ms, secs};
+
+fn bounded(limit: Limit, max_keys: usize) -> (MemoryStore, ManualClock) {
+    let clock = ManualClock::new();
+    (MemoryStore::builder(limit).max_keys(max_keys).clock(clock.clone()).build(), clock)
+}
+
+/// Also shows that the store needs no runtime.
+fn check(store: &MemoryStore, key: impl Into<Key>) -> Decision {
+    store.check(key).into_future().now_or_never().unwrap().unwrap()
+}
+
+#[test]
+fn a_flood_of_new_keys_frees_no_limited_client() {
+    for (count, max_keys) in [(5, 10), (5, 2_000), (1, 2_000)] {
+        let (store, clock) = bounded(Limit::per_hour(count), max_keys);
+        for key in 0..20_000 {
+            if key % 10_000 == 0 {
+                while check(&store, format!("victim {key}")).is_allowed() {}
+            }
+            clock.advance(ms(1));
+            assert!(check(&store, key).is_allowed());
+            assert!(store.tracked_keys() <= max_keys);
+        }
+        assert!(
+            !check(&store, "victim 0").is_allowed() && !check(&store, "victim 10000").is_allowed()
+        );
+    }
+}
+
+#[test]
+fn keys_that_have_used_least_go_first() {
+    let (store, _) = bounded(Limit::per_hour(10), 100);
+    (0..6).for_each(|_| drop(check(&store, "heavy")));
+    (0..5_000).for_each(|key| drop(check(&store, key)));
+    assert_eq!(check(&store, "heavy").remaining(), 3);
+}
+
+#[test]
+fn nothing_is_evicted_before_the_store_is_full() {
+    let (store, _) = bounded(Limit::per_hour(10), 30_000);
+    (0..30_000).for_each(|key| drop(check(&store, key)));
+    assert_eq!(store.tracked_keys(), 30_000);
+}
+
+#[tokio::test]
+async fn a_store_full_of_held_slots_turns_new_keys_away() {
+    let (store, _) = bounded(Limit::concurrent(1), 20);
+    let victim = check(&store, "victim");
+    (0..1_000).for_each(|key| assert!(check(&store, key).is_allowed()));
+    let mut held: Vec<_> = (0..19).map(|key| check(&store, key)).collect();
+    assert_eq!(store.check("new").await.unwrap_err().kind(), StoreErrorKind::Full);
+    held.pop();
+    assert!(check(&store, "new").is_allowed());
+    assert!(victim.is_allowed() && !check(&store, "victim").is_allowed());
+}
+
+#[tokio::test]
+async fn idle_keys_go_without_any_call() {
+    let (store, clock) = bounded(Limit::per_second(5), 10_000);
+    (0..1_000).for_each(|key| drop(check(&store, key)));
+    assert!(store.check("slow").limit(Limit::per_day(1)).await.unwrap().is_allowed());
+    clock.advance(secs(60));
+    eventually("only the slow key is left", async || store.tracked_keys() == 1).await;
+}
+
+#[tokio::test]
+async fn peeks_refunds_and_refusals_create_no_key() {
+    let store = MemoryStore::new(Limit::per_hour(5));
+    assert!(store.peek("a").await.unwrap().is_allowed());
+    assert!(!store.check("b").cost(6).await.unwrap().is_allowed());
+    store.refund("c", 1).await.unwrap();
+    assert_eq!(store.tracked_keys(), 0);
+}
+
+fn in_paused_time(limit: Limit) -> MemoryStore {
+    MemoryStore::builder(limit).clock(ManualClock::following_tokio()).build()
+}
+
+#[tokio::test(start_paused = true)]
+async fn wait_paces_calls_and_gives_up_on_a_hopeless_deadline() {
+    let (store, start) = (in_paused_time(Limit::per_second(2).burst(1)), Instant::now());
+    for _ in 0..5 {
+        assert!(store.check("k").wait(std::time::Duration::MAX).await.unwrap().is_allowed());
+    }
+    assert!(!store.check("k").wait(ms(499)).await.unwrap().is_allowed());
+    assert!(!store.check("k").cost(2).wait(secs(60)).await.unwrap().is_allowed());
+    assert_eq!(start.elapsed(), secs(2));
+}
+
+#[tokio::test(start_paused = true)]
+async fn wait_takes_a_slot_as_it_is_freed_or_ends_at_the_deadline() {
+    let (store, start) = (in_paused_time(Limit::concurrent(1)), Instant::now());
+    let held = check(&store, "k");
+    assert!(!store.check("k").wait(ms(300)).await.unwrap().is_allowed());
+    tokio::spawn(tokio::time::sleep(ms(7)).map(|()| drop(held)));
+    assert!(store.check("k").wait(secs(5)).await.unwrap().is_allowed());
+    assert_eq!(start.elapsed(), ms(307));
+}
+
+#[tokio::test]
+async fn the_real_clock_refills_quota() {
+    let (store, start) = (MemoryStore::new(Limit::per_second(50).burst(1)), Instant::now());
+    for _ in 0..4 {
+        assert!(store.check("k").wait(secs(20)).await.unwrap().is_allowed());
+    }
+    assert!(start.elapsed() >= ms(59));
+}
