@@ -18,7 +18,17 @@ pub use store::{
     Adjustment, Check, Decision, Limits, ManualClock, MemoryStore, MemoryStoreBuilder, Permit,
     Query, Reply, Store, StoreError, StoreErrorKind, StoreExt, Target,
 };
+#[cfg(feature = "redis")]
+pub use store::{Batch, BatchOutcome, OnFailure, Redis, RedisBuilder, RedisStore, Release};
 
-#[cfg(doctest)]
-#[doc = include_str!("../README.md")]
-struct Readme;
+/// Compiles the snippets of the manual.
+#[cfg(all(doctest, feature = "full"))]
+mod manual {
+    macro_rules! pages {
+        ($($name:ident $path:literal)*) => {$(#[doc = include_str!($path)] mod $name {})*};
+    }
+    pages! {
+        readme "../README.md"
+        redis "../docs/redis.md"
+    }
+}

@@ -209,7 +209,7 @@ impl Limit {
         self.kind.capacity().map_or(f64::INFINITY, amount::to_units)
     }
 
-    fn of(kind: Kind) -> Self {
+    pub(crate) fn of(kind: Kind) -> Self {
         Self { kind, name: None, block: 0 }
     }
 }

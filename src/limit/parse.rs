@@ -229,7 +229,9 @@ fn unit_micros(unit: &str) -> Parsed<u64> {
         "mo" | "month" | "months" => return fail("a month has 28 to 31 days: write \"30d\""),
         "" => return fail("the period needs a unit (ms, s, min, hour, day, week or year)"),
         _ => {
-            return fail(format!("unknown unit {unit:?} (use ms, s, min, hour, day, week or year)"));
+            return fail(format!(
+                "unknown unit {unit:?} (use ms, s, min, hour, day, week or year)"
+            ));
         }
     })
 }

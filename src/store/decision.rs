@@ -161,6 +161,21 @@ impl Decision {
         Self { tightest, granted, degraded: false, permit: None, details: None }
     }
 
+    /// One decision from two on different keys that both passed or both refused.
+    #[cfg(feature = "redis")]
+    pub(super) fn join(mut self, other: Self) -> Self {
+        self.tightest = self.tightest.tighter(other.tightest);
+        self.permit = match (self.permit, other.permit) {
+            (Some(one), Some(other)) => Some(Permit::new((one, other))),
+            (one, other) => one.or(other),
+        };
+        if let (Some(details), Some(other)) = (&mut self.details, other.details) {
+            details.limits.extend(other.limits);
+            details.times.extend(other.times);
+        }
+        self
+    }
+
     #[inline]
     pub(crate) fn is_unlimited(&self) -> bool {
         self.tightest.capacity == UNLIMITED

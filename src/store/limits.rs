@@ -5,7 +5,7 @@ use std::{fmt, sync::Arc};
 use crate::{
     algorithm::Algorithm,
     key::value::Escaped,
-    limit::{Limit, amount::UNIT},
+    limit::{Kind, Limit, amount::UNIT},
 };
 
 /// One or more limits that pass or fail together.
@@ -26,6 +26,8 @@ pub(crate) struct Rule {
     pub label: Arc<str>,
     pub limit: Limit,
     pub algorithm: Option<Algorithm>,
+    #[cfg(feature = "redis")]
+    stored_head: std::sync::OnceLock<String>,
 }
 
 impl Limits {
@@ -39,6 +41,12 @@ impl Limits {
         &self.0
     }
 
+    /// False if every limit is unlimited or zero.
+    #[cfg(feature = "redis")]
+    pub(super) fn has_state(&self) -> bool {
+        self.0.iter().any(|rule| rule.algorithm.is_some())
+    }
+
     /// Labels unnamed limits `clause.position`, to tell them from those of the layer's own key.
     pub(crate) fn in_clause(&self, clause: u8) -> Self {
         Self::prepare(self.iter().cloned(), &format!("{clause}."))
@@ -47,8 +55,7 @@ impl Limits {
     fn prepare(limits: impl Iterator<Item = Limit>, label_prefix: &str) -> Self {
         let mut rules: Vec<Arc<Rule>> = Vec::new();
         for (position, limit) in limits.enumerate() {
-            let algorithm = Algorithm::of(limit.kind);
-            let class = if matches!(algorithm, Some(Algorithm::Slots(_))) { "s" } else { "r" };
+            let class = if matches!(limit.kind, Kind::Concurrent { .. }) { "s" } else { "r" };
             let repeated = rules.iter().any(|rule| rule.limit.name == limit.name);
             let id = match limit.name() {
                 Some(name) if !repeated => format!("{class}:{}", Escaped(name.as_bytes(), b"")),
@@ -56,15 +63,39 @@ impl Limits {
             };
             let label =
                 limit.name.clone().unwrap_or_else(|| format!("{label_prefix}{position}").into());
-            rules.push(Arc::new(Rule { id: id.into(), label, limit, algorithm }));
+            rules.push(Rule::new(id.into(), label, limit));
         }
         Self(rules.into())
     }
 }
 
 impl Rule {
+    pub(super) fn new(id: Box<str>, label: Arc<str>, limit: Limit) -> Arc<Self> {
+        Arc::new(Self {
+            id,
+            label,
+            algorithm: Algorithm::of(limit.kind),
+            limit,
+            #[cfg(feature = "redis")]
+            stored_head: std::sync::OnceLock::new(),
+        })
+    }
+
+    /// How Redis spells this rule; empty if it has no state.
+    #[cfg(feature = "redis")]
+    pub(super) fn stored_head(&self) -> &str {
+        self.stored_head.get_or_init(|| {
+            self.algorithm.iter().map(|algorithm| super::redis::head(&self.id, algorithm)).collect()
+        })
+    }
+
+    /// Whether a pass takes a slot, which it cannot under a limit of zero.
+    pub(super) fn holds_slots(&self) -> bool {
+        matches!(self.algorithm, Some(Algorithm::Slots(_)))
+    }
+
     pub(crate) fn is_slots(&self) -> bool {
-        matches!(self.limit.kind, crate::limit::Kind::Concurrent { .. })
+        matches!(self.limit.kind, Kind::Concurrent { .. })
     }
 
     /// A check takes one slot, whatever its cost.
@@ -114,6 +145,14 @@ impl From<&Limits> for Limits {
         limits.clone()
     }
 }
+
+impl PartialEq for Limits {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0) || self.iter().eq(other.iter())
+    }
+}
+
+impl Eq for Limits {}
 
 impl fmt::Debug for Limits {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -10,10 +10,14 @@ pub(crate) mod limits;
 mod memory;
 mod permit;
 pub(crate) mod query;
+#[cfg(feature = "redis")]
+mod redis;
 mod reply;
 pub(crate) mod waiting;
 mod wakeups;
 
+#[cfg(feature = "redis")]
+pub use self::redis::{Batch, BatchOutcome, OnFailure, Redis, RedisBuilder, RedisStore, Release};
 pub use check::Check;
 pub use clock::ManualClock;
 pub use decision::Decision;

@@ -6,10 +6,12 @@ use std::{fmt, sync::Arc};
 /// WebSocket or a tunnel that outlives the response.
 #[derive(Clone)]
 #[must_use = "dropping a permit frees its slot"]
-pub struct Permit(pub(super) Arc<dyn Hold>);
+pub struct Permit(Arc<dyn Hold>);
 
 /// Frees its slots on drop.
-pub(super) trait Hold: Send + Sync {}
+pub(super) trait Hold: Send + Sync {
+    fn detach(&self) {}
+}
 
 struct Guard<T>(T);
 
@@ -18,7 +20,19 @@ impl<T: Send + Sync> Hold for Guard<T> {}
 impl Permit {
     /// For a custom [`Store`](crate::Store): drops `guard` when the last clone is dropped.
     pub fn new(guard: impl Send + Sync + 'static) -> Self {
-        Self(Arc::new(Guard(guard)))
+        Self::holding(Guard(guard))
+    }
+
+    /// Lets go of a Redis lease without freeing its slot.
+    ///
+    /// Once no clone is left to renew it, the lease lasts until it expires or is released by its
+    /// id. Any other kind of slot has no expiry, so for those this is a plain drop.
+    pub fn detach(self) {
+        self.0.detach();
+    }
+
+    pub(super) fn holding(hold: impl Hold + 'static) -> Self {
+        Self(Arc::new(hold))
     }
 }
 

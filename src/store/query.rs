@@ -32,6 +32,8 @@ pub struct Query {
     /// No two targets have the same key.
     pub(crate) others: Vec<Target>,
     pub(crate) ask: Ask,
+    #[cfg(feature = "redis")]
+    pub(crate) lease: Option<std::sync::Arc<str>>,
 }
 
 /// The part of a query that is the same for all targets.
@@ -63,7 +65,13 @@ impl Ask {
 impl Query {
     #[inline]
     pub(crate) fn new(key: Key) -> Self {
-        Self { first: Target { key, limits: None }, others: Vec::new(), ask: Ask::ONE }
+        Self {
+            first: Target { key, limits: None },
+            others: Vec::new(),
+            ask: Ask::ONE,
+            #[cfg(feature = "redis")]
+            lease: None,
+        }
     }
 
     /// The keys to charge together: one, unless the layer has [`and`](crate::RateLimitLayer::and)

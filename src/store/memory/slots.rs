@@ -8,7 +8,7 @@ use super::table::Table;
 use crate::{
     key::Key,
     limit::amount::UNIT,
-    store::{Limits, ledger, limits::Rule, permit::Hold},
+    store::{Limits, Permit, ledger, limits::Rule, permit::Hold},
 };
 
 /// The slots that one check took.
@@ -17,12 +17,12 @@ pub(super) struct HeldSlots(SmallVec<[(Key, Arc<Rule>); 1]>);
 
 impl HeldSlots {
     pub(super) fn add(&mut self, key: &Key, limits: &Limits) {
-        let slots = limits.rules().iter().filter(|rule| rule.is_slots());
+        let slots = limits.rules().iter().filter(|rule| rule.holds_slots());
         self.0.extend(slots.map(|rule| (key.clone(), rule.clone())));
     }
 
-    pub(super) fn into_hold(self, table: &Arc<Table>) -> Option<Arc<dyn Hold>> {
-        (!self.0.is_empty()).then(|| Arc::new(Release { table: table.clone(), slots: self }) as _)
+    pub(super) fn into_permit(self, table: &Arc<Table>) -> Option<Permit> {
+        (!self.0.is_empty()).then(|| Permit::holding(Release { table: table.clone(), slots: self }))
     }
 }
 

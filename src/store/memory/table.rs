@@ -17,7 +17,7 @@ use super::{
 use crate::{
     key::Key,
     store::{
-        Adjustment, Decision, Limits, Permit, Query, StoreError,
+        Adjustment, Decision, Limits, Query, StoreError,
         clock::Clock,
         decision::Standing,
         ledger::{self, Account},
@@ -107,7 +107,7 @@ impl Table {
             }
             decision
         })?;
-        decision.permit = held.into_hold(self).map(Permit);
+        decision.permit = held.into_permit(self);
         if let (false, Some(details)) = (decision.is_allowed(), &mut decision.details) {
             details.watch =
                 Some(self.wakeups.watch(query.targets().map(|target| &target.key), ticket, true));

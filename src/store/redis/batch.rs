@@ -1,0 +1,99 @@
+use std::{fmt, sync::Arc};
+
+use super::{Redis, RedisStore, Release, job::Job};
+use crate::store::{Check, Decision, Reply, StoreError, StoreErrorKind};
+
+/// Independent checks and releases that share one round trip. From [`Redis::batch`].
+///
+/// They run in order, each with its own result. Up to 256 always share one script call; in Cluster
+/// there is one call for each key, sent together.
+///
+/// ```no_run
+/// use tower_quota::{Limit, Redis, RedisStore, StoreExt};
+///
+/// # async fn run(redis: Redis) {
+/// let mail = RedisStore::new(&redis, "mail", Limit::per_hour(100));
+/// let jobs = RedisStore::new(&redis, "jobs", Limit::concurrent(5));
+/// let results = redis
+///     .batch()
+///     .release(jobs.release("tenant:1", "job-6"))
+///     .check(jobs.check("tenant:1").lease("job-7"))
+///     .check(mail.check("tenant:1").cost(20))
+///     .send()
+///     .await;
+/// # }
+/// ```
+#[must_use = "a batch does nothing until it is sent"]
+pub struct Batch<'a> {
+    redis: Redis,
+    calls: Vec<Call<'a>>,
+}
+
+enum Call<'a> {
+    Check(Check<'a, RedisStore>),
+    Release(Release<'a>),
+}
+
+/// The result of one call in a [`Batch`].
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum BatchOutcome {
+    /// The decision of a check.
+    Decided(Decision),
+    /// Whether a released lease was held.
+    Released(bool),
+}
+
+impl<'a> Batch<'a> {
+    pub(super) fn new(redis: Redis) -> Self {
+        Self { redis, calls: Vec::new() }
+    }
+
+    /// Adds a check, peek or slot take, on any store of this connection.
+    pub fn check(mut self, check: Check<'a, RedisStore>) -> Self {
+        self.calls.push(Call::Check(check));
+        self
+    }
+
+    /// Adds the release of a lease, on any store of this connection.
+    pub fn release(mut self, release: Release<'a>) -> Self {
+        self.calls.push(Call::Release(release));
+        self
+    }
+
+    /// Sends the calls, and returns their results in the same order.
+    pub async fn send(self) -> Vec<Result<BatchOutcome, StoreError>> {
+        let (link, mut jobs) = (self.redis.link(), Vec::new());
+        let mut replies = Vec::new();
+        for call in self.calls {
+            let queue = |job| jobs.push(Job { joins_next: true, ..job });
+            let (Call::Check(Check { store, .. }) | Call::Release(Release { store, .. })) = call;
+            replies.push(match call {
+                _ if !Arc::ptr_eq(store.redis().link(), link) => {
+                    let reason = "the store uses another Redis connection than the batch";
+                    Reply::ready(Err(StoreError::new(StoreErrorKind::InvalidInput, reason)))
+                }
+                Call::Check(check) if !check.valid => Reply::ready(Err(StoreError::invalid_cost())),
+                Call::Check(check) => {
+                    map(store.prepare(&check.query, queue), BatchOutcome::Decided)
+                }
+                Call::Release(release) => map(release.prepare(queue), BatchOutcome::Released),
+            });
+        }
+        if let Some(last) = jobs.last_mut() {
+            last.joins_next = false;
+        }
+        link.push(jobs);
+        futures_util::future::join_all(replies).await
+    }
+}
+
+fn map<T: Send + 'static>(reply: Reply<T>, wrap: fn(T) -> BatchOutcome) -> Reply<BatchOutcome> {
+    Reply::later(async move { reply.await.map(wrap) })
+}
+
+impl fmt::Debug for Batch<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Batch").field("calls", &self.calls.len()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,129 @@
+//! Storage format 1: the names of keys, and the reading of values. `lua/storage.lua` writes them.
+
+use std::{fmt::Write, sync::Arc};
+
+use crate::{
+    algorithm::{Algorithm, MAX_USED, State},
+    key::{Key, value::Escaped},
+    limit::{Kind, MAX_PERIOD, amount::MAX_CAPACITY},
+    store::{ledger::Cell, limits::Rule},
+};
+
+/// The largest time that Lua holds exactly.
+pub(super) const MAX_TIME: u64 = 1 << 53;
+
+/// Names the keys of one store.
+pub(super) struct Names {
+    /// `prefix:v1:{store:`. The braces keep all of one client's keys in one Cluster slot.
+    start: String,
+    hashing: Option<[u8; 32]>,
+}
+
+impl Names {
+    pub(super) fn new(prefix: &str, store: &str, hashing: Option<[u8; 32]>) -> Self {
+        Self { start: format!("{prefix}:v1:{{{}:", Escaped(store.as_bytes(), b"")), hashing }
+    }
+
+    pub(super) fn state(&self, key: &Key) -> String {
+        let mut name = String::with_capacity(self.start.len() + 48);
+        name.push_str(&self.start);
+        // Writing to a `String` cannot fail.
+        let _ = match &self.hashing {
+            Some(secret) => {
+                write!(name, "k:{}}}", &blake3::keyed_hash(secret, &key.encoded()).to_hex()[..40])
+            }
+            None => write!(name, "{key}}}"),
+        };
+        name
+    }
+
+    /// Matches this store's state keys, and not its lease sets. Only the prefix is unescaped.
+    pub(super) fn pattern(&self) -> String {
+        let mut pattern = String::new();
+        for character in self.start.chars() {
+            pattern.extend(r"\*?[]".contains(character).then_some('\\'));
+            pattern.push(character);
+        }
+        pattern + "*}"
+    }
+}
+
+pub(super) fn hashing_key(secret: &[u8]) -> [u8; 32] {
+    blake3::derive_key("tower-quota v1 redis key", secret)
+}
+
+pub(super) fn lease_set(state: &str, rule: &Rule) -> String {
+    format!("{state}:{}", rule.id)
+}
+
+/// A key that belongs to no store.
+pub(super) fn own_key(prefix: &str, purpose: &str) -> String {
+    format!("{prefix}:v1:{{{purpose}}}")
+}
+
+/// The part of a key's name that Cluster hashes.
+pub(super) fn hash_tag(name: &str) -> &str {
+    name.split(['{', '}']).nth(1).unwrap_or(name)
+}
+
+/// `id,kind,capacity,gain,period`: the limit that a stored cell was last checked against.
+pub(in crate::store) fn head(id: &str, algorithm: &Algorithm) -> String {
+    let (kind, gain, period) = match algorithm {
+        Algorithm::Gcra(gcra) => ('g', gcra.drain, gcra.scale),
+        Algorithm::TokenBucket(bucket) => ('t', bucket.refill, bucket.every),
+        Algorithm::FixedWindow(window) => ('f', window.capacity, window.period),
+        Algorithm::SlidingWindow(window) => ('w', window.capacity, window.period),
+        Algorithm::Slots(_) => ('s', 1, 1),
+    };
+    format!("{id},{kind},{},{gain},{period}", algorithm.meter().capacity())
+}
+
+/// `None` for anything that is not in this format. `known` saves rebuilding the usual rules.
+pub(super) fn decode(value: &[u8], known: &[Arc<Rule>]) -> Option<Vec<Cell>> {
+    str::from_utf8(value).ok()?.split_terminator(';').map(|cell| decode_cell(cell, known)).collect()
+}
+
+fn decode_cell(text: &str, known: &[Arc<Rule>]) -> Option<Cell> {
+    let time = |field: &str| field.parse().ok().filter(|&time: &u64| time <= MAX_TIME);
+    let mut fields = text.split(' ');
+    let head = fields.next()?;
+    let rule = known
+        .iter()
+        .find(|rule| rule.stored_head() == head)
+        .cloned()
+        .or_else(|| decode_rule(head))?;
+    let mut state =
+        State { at: time(fields.next()?)?, used: fields.next()?.parse().ok()?, log: Vec::new() };
+    let blocked_until = time(fields.next()?)?;
+    while let Some(last) = fields.next() {
+        state.log.push((time(last)?, fields.next()?.parse().ok()?));
+    }
+    let algorithm = rule.algorithm?;
+    let consistent = match algorithm {
+        Algorithm::SlidingWindow(_) => {
+            state.log.iter().map(|&(_, spent)| u128::from(spent)).sum::<u128>() == state.used
+        }
+        _ => state.log.is_empty(),
+    };
+    let bounded = state.used <= u128::from(MAX_USED) * u128::from(algorithm.meter().scale());
+    (consistent && bounded).then_some(Cell { rule, state, blocked_until })
+}
+
+fn decode_rule(head: &str) -> Option<Arc<Rule>> {
+    let [id, kind, capacity, gain, period] = head.split(',').collect::<Vec<_>>()[..] else {
+        return None;
+    };
+    let within =
+        |field: &str, most: u64| field.parse().ok().filter(|number| (1..=most).contains(number));
+    let (capacity, gain) = (within(capacity, MAX_CAPACITY)?, within(gain, MAX_CAPACITY)?);
+    let period = within(period, MAX_PERIOD)?;
+    let kind = match kind {
+        "g" => Kind::Gcra { count: gain, period, capacity },
+        "t" => Kind::TokenBucket { capacity, refill: gain, every: period },
+        "f" => Kind::FixedWindow { capacity, period },
+        "w" => Kind::SlidingWindow { capacity, period },
+        "s" => Kind::Concurrent { capacity },
+        _ => return None,
+    };
+    Some(Rule::new(id.into(), id.into(), crate::Limit::of(kind)))
+}

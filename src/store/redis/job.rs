@@ -1,0 +1,139 @@
+//! One piece of work for Redis.
+
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+use tokio::{sync::oneshot, time::Instant};
+
+use super::{delivery::Delivery, format};
+use crate::{
+    key::Key,
+    store::{
+        Limits, StoreError,
+        query::{Ask, Change, Mode},
+    },
+};
+
+pub(super) type Outcome = Result<Answer, StoreError>;
+
+pub(super) struct Job {
+    pub work: Work,
+    pub deadline: Instant,
+    /// `None` for work that nobody waits for.
+    pub reply: Option<oneshot::Sender<Outcome>>,
+    /// Whether it has been sent before, on a connection that was lost.
+    pub resent: bool,
+    /// Whether it must share a script call with the next job.
+    pub joins_next: bool,
+}
+
+pub(super) enum Work {
+    Decide(Question),
+    Adjust {
+        subject: Subject,
+        amount: u64,
+        change: Change,
+    },
+    Forget {
+        key: Key,
+        name: String,
+    },
+    Release(Slot),
+    Renew(Slot),
+    /// Tries a write on this key.
+    Probe(String),
+}
+
+pub(super) struct Question {
+    pub subjects: SmallVec<[Subject; 1]>,
+    pub ask: Ask,
+    /// `None` if no limit has slots.
+    pub lease: Option<Lease>,
+    /// From `Wakeups`, taken before the question was queued.
+    pub ticket: u64,
+}
+
+#[derive(Clone)]
+pub(super) struct Subject {
+    pub key: Key,
+    /// The Redis key of its state.
+    pub name: String,
+    pub limits: Limits,
+}
+
+pub(super) struct Lease {
+    pub id: Arc<str>,
+    /// Whether the caller chose the id, so that someone else may hold it already.
+    pub chosen: bool,
+}
+
+/// One lease in one sorted set.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) struct Slot {
+    pub key: Key,
+    pub set: String,
+    pub id: Arc<str>,
+}
+
+#[expect(clippy::large_enum_variant, reason = "the large variant is the common one")]
+pub(super) enum Answer {
+    Decided(Delivery),
+    /// For a release, whether the lease was held.
+    Done(bool),
+}
+
+impl Job {
+    pub(super) fn unattended(work: Work, deadline: Instant) -> Self {
+        Self { work, deadline, reply: None, resent: false, joins_next: false }
+    }
+
+    pub(super) fn fail(self, error: StoreError) {
+        if let Some(reply) = self.reply {
+            drop(reply.send(Err(error)));
+        }
+    }
+
+    /// Whether sending it would be for nobody. A correction counts even if its caller has left.
+    pub(super) fn is_abandoned(&self, now: Instant) -> bool {
+        let left = self.reply.as_ref().is_some_and(oneshot::Sender::is_closed);
+        now >= self.deadline || (left && matches!(self.work, Work::Decide(_)))
+    }
+}
+
+impl Work {
+    /// A Redis key that it touches. In Cluster, all of them share a slot.
+    pub(super) fn key_name(&self) -> &str {
+        match self {
+            Self::Decide(question) => question.subjects.first().map_or("", |subject| &subject.name),
+            Self::Adjust { subject, .. } => &subject.name,
+            Self::Forget { name, .. } | Self::Probe(name) => name,
+            Self::Release(slot) | Self::Renew(slot) => &slot.set,
+        }
+    }
+
+    /// Whether doing it twice could admit too much.
+    pub(super) fn frees_quota(&self) -> bool {
+        matches!(self, Self::Adjust { change: Change::Refund | Change::Undo { .. }, .. })
+    }
+}
+
+impl Question {
+    /// The slots that a pass takes.
+    pub(super) fn slots(&self) -> impl Iterator<Item = Slot> {
+        let lease = self.lease.as_ref().filter(|_| self.ask.mode != Mode::Peek);
+        lease
+            .into_iter()
+            .flat_map(|lease| self.subjects.iter().flat_map(|subject| subject.slots(&lease.id)))
+    }
+}
+
+impl Subject {
+    pub(super) fn slots(&self, id: &Arc<str>) -> impl Iterator<Item = Slot> {
+        let rules = self.limits.rules().iter().filter(|rule| rule.holds_slots());
+        rules.map(|rule| Slot {
+            key: self.key.clone(),
+            set: format::lease_set(&self.name, rule),
+            id: id.clone(),
+        })
+    }
+}

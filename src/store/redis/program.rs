@@ -1,0 +1,191 @@
+//! Encodes a batch of jobs for `lua/batch.lua`.
+//!
+//! The keys are the state keys, then the lease sets. The one argument is JSON, which Redis parses
+//! faster than Lua could: `[now or 0, lease ms, TTL margin ms, state keys, shapes, operands]`.
+//!
+//! A shape is what equal operations share: `[verb, amount, extra, rules]`, where `extra` is an
+//! undo's time, or 1 if a limit of zero refuses the check. A rule is `[head, block, whether it is
+//! its key's first]`. The operands are, for each operation, its shape, its keys and its lease id.
+
+use std::{borrow::Cow, fmt::Write, sync::LazyLock};
+
+use ahash::AHashMap;
+use redis::Script;
+
+use super::{
+    connection::Call,
+    format,
+    job::{Job, Question, Subject, Work},
+};
+use crate::store::query::{Change, Mode};
+
+const SOURCE: &str = concat!(
+    include_str!("lua/numbers.lua"),
+    include_str!("lua/algorithms.lua"),
+    include_str!("lua/storage.lua"),
+    include_str!("lua/batch.lua"),
+);
+static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(SOURCE));
+
+/// The values that hold for a whole call.
+pub(super) struct Setting {
+    /// `None` for the server's clock.
+    pub now: Option<u64>,
+    pub lease_ms: u64,
+    pub margin_ms: u64,
+}
+
+/// Returns the call, and the index of each state key that the jobs name, in order.
+pub(super) fn encode(jobs: &[Job], setting: &Setting) -> (Call, Vec<usize>) {
+    let mut encoder = Encoder::default();
+    encoder.operands.reserve(8 * jobs.len());
+    jobs.iter().for_each(|job| encoder.add(&job.work));
+    let Encoder { states, sets, shape_text, operands, visits, .. } = encoder;
+    let program = format!(
+        "[{},{},{},{},[{}],[{}]]",
+        setting.now.map_or(0, |now| now.max(1)),
+        setting.lease_ms,
+        setting.margin_ms,
+        states.names.len(),
+        shape_text.trim_end_matches(','),
+        operands.trim_end_matches(','),
+    );
+    let keys = states.names.iter().chain(&sets.names).map(|name| &**name);
+    (Call::new(SOURCE, SCRIPT.get_hash(), keys, &program), visits)
+}
+
+#[derive(Default)]
+struct Encoder<'a> {
+    states: Keys<'a>,
+    sets: Keys<'a>,
+    shapes: Vec<Shape<'a>>,
+    shape_text: String,
+    operands: String,
+    visits: Vec<usize>,
+}
+
+struct Shape<'a> {
+    verb: &'static str,
+    amount: u64,
+    extra: u64,
+    subjects: &'a [Subject],
+}
+
+#[derive(Default)]
+struct Keys<'a> {
+    names: Vec<Cow<'a, str>>,
+    indexes: AHashMap<Cow<'a, str>, usize>,
+}
+
+impl<'a> Keys<'a> {
+    fn index(&mut self, name: Cow<'a, str>) -> usize {
+        *self.indexes.entry(name).or_insert_with_key(|name| {
+            self.names.push(name.clone());
+            self.names.len() - 1
+        })
+    }
+}
+
+impl<'a> Encoder<'a> {
+    fn add(&mut self, work: &'a Work) {
+        let bare = |verb| Shape { verb, amount: 0, extra: 0, subjects: &[] };
+        match work {
+            Work::Decide(question) => self.question(question),
+            Work::Adjust { subject, amount, change } => {
+                let (verb, extra) = match *change {
+                    Change::Refund => ("refund", 0),
+                    Change::Undo { charged_at } => ("undo", charged_at),
+                    Change::Surcharge => ("surcharge", 0),
+                };
+                self.shape(Shape {
+                    verb,
+                    amount: *amount,
+                    extra,
+                    subjects: std::slice::from_ref(subject),
+                });
+                self.state(&subject.name);
+            }
+            Work::Forget { name, .. } | Work::Probe(name) => {
+                self.shape(bare(if matches!(work, Work::Probe(_)) { "probe" } else { "forget" }));
+                self.state(name);
+            }
+            Work::Release(slot) | Work::Renew(slot) => {
+                self.shape(bare(if matches!(work, Work::Renew(_)) { "renew" } else { "release" }));
+                self.set(Cow::Borrowed(&slot.set));
+                self.lease_id(&slot.id);
+            }
+        }
+    }
+
+    fn question(&mut self, question: &'a Question) {
+        let Question { subjects, ask, lease, .. } = question;
+        let verb = match ask.mode {
+            Mode::Take => "take",
+            Mode::AtMost => "at_most",
+            Mode::Peek => "peek",
+        };
+        let mut rules = subjects.iter().flat_map(|subject| subject.limits.rules());
+        let shut = rules.any(|rule| rule.limit.kind.capacity() == Some(0));
+        self.shape(Shape { verb, amount: ask.cost, extra: shut.into(), subjects });
+        for subject in subjects.iter().filter(|subject| subject.limits.has_state()) {
+            self.state(&subject.name);
+            for rule in subject.limits.rules().iter().filter(|rule| rule.holds_slots()) {
+                self.set(format::lease_set(&subject.name, rule).into());
+            }
+        }
+        if let Some(lease) = lease {
+            self.lease_id(&lease.id);
+        }
+    }
+
+    fn shape(&mut self, shape: Shape<'a>) {
+        let same = |other: &Shape<'_>| {
+            (other.amount, other.extra, other.verb) == (shape.amount, shape.extra, shape.verb)
+                && other.subjects.len() == shape.subjects.len()
+                && other.subjects.iter().zip(shape.subjects).all(|(a, b)| a.limits == b.limits)
+        };
+        let index = self.shapes.iter().position(same).unwrap_or_else(|| {
+            let text = &mut self.shape_text;
+            let _ = write!(text, r#"["{}","{}",{},["#, shape.verb, shape.amount, shape.extra);
+            for subject in shape.subjects {
+                let stateful =
+                    subject.limits.rules().iter().filter(|rule| rule.algorithm.is_some());
+                for (position, rule) in stateful.enumerate() {
+                    let _ = write!(
+                        text,
+                        r#"["{}",{},{}],"#,
+                        rule.stored_head(),
+                        rule.limit.block,
+                        position == 0
+                    );
+                }
+            }
+            text.truncate(text.trim_end_matches(',').len());
+            text.push_str("]],");
+            self.shapes.push(shape);
+            self.shapes.len() - 1
+        });
+        self.position(index);
+    }
+
+    fn state(&mut self, name: &'a str) {
+        let index = self.states.index(name.into());
+        self.visits.push(index);
+        self.position(index);
+    }
+
+    fn set(&mut self, name: Cow<'a, str>) {
+        let index = self.sets.index(name);
+        self.position(index);
+    }
+
+    /// Lua counts from 1.
+    fn position(&mut self, index: usize) {
+        self.operands.push_str(itoa::Buffer::new().format(index + 1));
+        self.operands.push(',');
+    }
+
+    fn lease_id(&mut self, id: &str) {
+        let _ = write!(self.operands, "{},", serde_json::Value::from(id));
+    }
+}

@@ -1,0 +1,176 @@
+//! Repeats a script call's work on the values that it read, to get each job's exact figures.
+
+use std::{mem, vec};
+
+use redis::Value;
+use smallvec::SmallVec;
+
+use super::{
+    format::{self, MAX_TIME},
+    job::{Question, Subject, Work},
+};
+use crate::{
+    limit::amount::{MAX_CAPACITY, UNIT},
+    store::{
+        Decision, StoreError, StoreErrorKind,
+        ledger::{self, Account, Cell},
+        query::Mode,
+    },
+};
+
+pub(super) struct Replay {
+    pub now: u64,
+    verdicts: vec::IntoIter<u8>,
+    slot_counts: vec::IntoIter<Value>,
+    visits: vec::IntoIter<usize>,
+    keys: Vec<Stored>,
+}
+
+enum Stored {
+    Raw(Vec<u8>),
+    Cells(Vec<Cell>),
+    Bad,
+}
+
+/// What came of one job.
+pub(super) enum Replayed {
+    Decided {
+        decision: Decision,
+        /// Whether the lease was held before this check.
+        held_before: bool,
+        /// On a refusal, each subject's cells.
+        cells: Vec<Vec<Cell>>,
+    },
+    Done(bool),
+}
+
+impl Replay {
+    /// `visits` is from [`encode`](super::program::encode).
+    pub(super) fn new(reply: Value, visits: Vec<usize>) -> Result<Self, StoreError> {
+        let Value::Array(parts) = reply else { return Err(unexpected()) };
+        let Ok(
+            [
+                Value::Int(now),
+                Value::BulkString(verdicts),
+                Value::Array(values),
+                Value::Array(slot_counts),
+            ],
+        ) = <[Value; 4]>::try_from(parts)
+        else {
+            return Err(unexpected());
+        };
+        let keys = values.into_iter().map(|value| match value {
+            Value::BulkString(bytes) => Stored::Raw(bytes),
+            Value::Nil | Value::Boolean(false) => Stored::Cells(Vec::new()),
+            _ => Stored::Bad,
+        });
+        Ok(Self {
+            now: u64::try_from(now).ok().filter(|&now| now <= MAX_TIME).ok_or_else(unexpected)?,
+            verdicts: verdicts.into_iter(),
+            slot_counts: slot_counts.into_iter(),
+            visits: visits.into_iter(),
+            keys: keys.collect(),
+        })
+    }
+
+    /// Call once for each job, in order.
+    pub(super) fn next(&mut self, work: &Work) -> Result<Replayed, StoreError> {
+        let verdict = self.verdicts.next().ok_or_else(unexpected)?;
+        match work {
+            Work::Decide(question) => return self.decide(question, verdict),
+            Work::Adjust { subject, amount, change } => {
+                if let Some((index, mut cells)) = self.take(subject) {
+                    ledger::adjust(
+                        Account { cells: &mut cells, rules: subject.limits.rules() },
+                        *amount,
+                        *change,
+                        self.now,
+                    );
+                    self.keys[index] = Stored::Cells(cells);
+                }
+            }
+            Work::Forget { .. } | Work::Probe(_) => {
+                if let Some(key) = self.visits.next().and_then(|index| self.keys.get_mut(index)) {
+                    *key = Stored::Cells(Vec::new());
+                }
+            }
+            Work::Release(_) | Work::Renew(_) => {}
+        }
+        if verdict == b'e' { Err(bad_key()) } else { Ok(Replayed::Done(verdict == b'y')) }
+    }
+
+    fn decide(&mut self, question: &Question, verdict: u8) -> Result<Replayed, StoreError> {
+        let peeks = question.ask.mode == Mode::Peek;
+        // Every operand is consumed first, so that a failure here cannot shift those of later jobs.
+        let mut sound = verdict != b'e';
+        let mut taken = SmallVec::<[(Option<usize>, Vec<Cell>); 1]>::new();
+        for subject in &question.subjects {
+            let found = subject.limits.has_state().then(|| self.take(subject));
+            sound &= !matches!(found, Some(None));
+            let (mut index, mut cells) =
+                found.flatten().map_or((None, Vec::new()), |(index, cells)| (Some(index), cells));
+            if let Some(index) = index.take_if(|_| peeks) {
+                self.keys[index] = Stored::Cells(cells.clone());
+            }
+            for rule in
+                subject.limits.rules().iter().filter(|rule| rule.holds_slots() && verdict != b'e')
+            {
+                let Some(Value::Int(held)) = self.slot_counts.next() else {
+                    return Err(unexpected());
+                };
+                let at = ledger::open(&mut cells, rule, self.now);
+                cells[at].state.used =
+                    (held.clamp(0, (MAX_CAPACITY / UNIT) as i64) as u64 * UNIT).into();
+            }
+            taken.push((index, cells));
+        }
+
+        let decision = sound.then(|| {
+            let mut accounts: SmallVec<[_; 1]> = (taken.iter_mut().zip(&question.subjects))
+                .map(|((_, cells), subject)| Account { cells, rules: subject.limits.rules() })
+                .collect();
+            ledger::decide(&mut accounts, question.ask, self.now)
+        });
+        let refused = verdict == b'n' && !peeks;
+        let copies = if refused {
+            taken.iter().map(|(_, cells)| cells.clone()).collect()
+        } else {
+            Vec::new()
+        };
+        for (index, cells) in taken {
+            if let Some(index) = index {
+                self.keys[index] = Stored::Cells(cells);
+            }
+        }
+        match decision {
+            None => Err(bad_key()),
+            Some(decision) if decision.is_allowed() == (verdict == b'n') => Err(unexpected()),
+            Some(decision) => {
+                Ok(Replayed::Decided { decision, held_before: verdict == b'h', cells: copies })
+            }
+        }
+    }
+
+    /// The next visited key's cells, for the caller to put back. `None` for a bad key.
+    fn take(&mut self, subject: &Subject) -> Option<(usize, Vec<Cell>)> {
+        let index = self.visits.next()?;
+        match mem::replace(self.keys.get_mut(index)?, Stored::Bad) {
+            Stored::Raw(bytes) => {
+                format::decode(&bytes, subject.limits.rules()).map(|cells| (index, cells))
+            }
+            Stored::Cells(cells) => Some((index, cells)),
+            Stored::Bad => None,
+        }
+    }
+}
+
+fn unexpected() -> StoreError {
+    StoreError::new(StoreErrorKind::Unavailable, "Redis sent a reply that does not fit the request")
+}
+
+fn bad_key() -> StoreError {
+    StoreError::new(
+        StoreErrorKind::Unavailable,
+        "the Redis key holds something other than rate limit state",
+    )
+}

@@ -1,0 +1,115 @@
+//! One exchange with Redis, and the delivery of its answers.
+
+use std::sync::Arc;
+
+use redis::{RedisError, RedisResult};
+
+use super::{
+    connection::Connection,
+    delivery::Delivery,
+    format,
+    job::{Answer, Job, Work},
+    link::Link,
+    program,
+    refusals::Timing,
+    replay::{Replay, Replayed},
+};
+use crate::store::StoreError;
+
+/// A call that failed as a whole, with its jobs still unanswered.
+pub(super) struct Failed {
+    pub jobs: Vec<Job>,
+    pub error: RedisError,
+}
+
+pub(super) async fn run(
+    link: &Arc<Link>,
+    mut connection: Connection,
+    jobs: Vec<Job>,
+) -> Result<(), Failed> {
+    let sent = link.time.local();
+    let (call, visits) = program::encode(&jobs, &link.setting());
+    let mut replay = match connection.run(&call).await {
+        Ok(reply) => Replay::new(reply, visits),
+        Err(error) => return Err(Failed { jobs, error }),
+    };
+    let decided = replay.as_ref().map_or(0, |replay| replay.now);
+    let timing = Timing { decided, sent, received: link.time.local() };
+    for job in jobs {
+        let replayed = replay
+            .as_mut()
+            .map_err(|error| error.clone())
+            .and_then(|replay| replay.next(&job.work));
+        deliver(link, job, replayed, timing);
+    }
+    Ok(())
+}
+
+fn deliver(link: &Arc<Link>, job: Job, replayed: Result<Replayed, StoreError>, timing: Timing) {
+    let outcome = match (job.work, replayed) {
+        (work, Err(error)) => {
+            tracing::debug!(key = work.key_name(), %error, "one Redis call failed");
+            Err(error)
+        }
+        (Work::Decide(question), Ok(Replayed::Decided { mut decision, held_before, cells })) => {
+            let watch = (!decision.is_allowed()).then(|| link.watch(&question));
+            let by_rate =
+                decision.standings().any(|(_, standing)| standing.retry > 0 && !standing.is_slots);
+            // A refund that was queued behind this check would make its state too strict.
+            if by_rate
+                && !cells.is_empty()
+                && watch.as_ref().is_some_and(|watch| !watch.has_fired())
+            {
+                link.refusals.remember(&question.subjects, cells, timing);
+            } else {
+                question.subjects.iter().for_each(|subject| link.refusals.forget(&subject.name));
+            }
+            if let Some(details) = &mut decision.details {
+                details.watch = watch;
+            }
+            let (link, decision, deadline) = (link.clone(), Some(decision), job.deadline);
+            Ok(Answer::Decided(Delivery {
+                link,
+                question,
+                decision,
+                decided_at: timing.decided,
+                held_before,
+                deadline,
+            }))
+        }
+        (work, Ok(replayed)) => {
+            link.announce(&work);
+            Ok(Answer::Done(matches!(replayed, Replayed::Done(true))))
+        }
+    };
+    if let Some(reply) = job.reply {
+        // If the caller has left, dropping the answer gives back whatever it was granted.
+        drop(reply.send(outcome));
+    }
+}
+
+/// Finds a dead connection before a request does, and probes the Cluster nodes that are down.
+///
+/// Returns whether one of those is back.
+pub(super) async fn heartbeat(link: &Arc<Link>, mut connection: Connection) -> RedisResult<bool> {
+    let prefix = &link.settings.prefix;
+    #[cfg(feature = "redis-cluster")]
+    if link.endpoint.is_cluster() {
+        // Both may land on the dead node; the next heartbeat tries again.
+        let _ = link.nodes.refresh(&mut connection).await;
+        let _ = link.time.synchronize(&mut connection, &format::own_key(prefix, "clock")).await;
+        let mut restored = false;
+        for name in link.nodes.probes(prefix) {
+            let probe = Job::unattended(Work::Probe(name.clone()), tokio::time::Instant::now());
+            if run(link, connection.clone(), vec![probe]).await.is_ok() && link.nodes.mark_up(&name)
+            {
+                tracing::info!("a Redis Cluster node is back");
+                restored = true;
+            }
+        }
+        return Ok(restored);
+    }
+    connection.send(&redis::cmd("PING")).await?;
+    link.time.synchronize(&mut connection, &format::own_key(prefix, "clock")).await?;
+    Ok(false)
+}

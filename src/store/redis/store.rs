@@ -1,0 +1,240 @@
+use std::{fmt, sync::Arc};
+
+use parking_lot::RwLock;
+use smallvec::SmallVec;
+
+use super::{
+    OnFailure, Redis, Release,
+    failure::Fallback,
+    format::{self, Names},
+    job::{Answer, Job, Lease, Question, Subject, Work},
+    link::{Pending, unavailable},
+};
+use crate::{
+    key::Key,
+    store::{
+        Adjustment, Check, Decision, Limits, Query, Reply, Store, StoreError, StoreErrorKind,
+        Target,
+        ledger::{self, Account},
+        query::Change,
+    },
+};
+
+/// Keeps state in Redis, so that a fleet shares one exact limit. Clones share it.
+///
+/// ```no_run
+/// use tower_quota::{Limit, OnFailure, Redis, RedisStore, StoreExt};
+///
+/// # async fn run() -> Result<(), tower_quota::StoreError> {
+/// let redis = Redis::connect("redis://127.0.0.1").await?;
+/// let logins = RedisStore::new(&redis, "login", Limit::per_minute(5)).on_failure(OnFailure::Deny);
+/// let allowed = logins.check("ada").await?.is_allowed();
+/// # Ok(()) }
+/// ```
+#[derive(Clone)]
+pub struct RedisStore {
+    shared: Arc<Shared>,
+    on_failure: OnFailure,
+}
+
+struct Shared {
+    redis: Redis,
+    name: String,
+    names: Names,
+    limits: RwLock<Limits>,
+    fallback: Fallback,
+}
+
+impl RedisStore {
+    /// Stores with the same `name` share their state, on this node and on others.
+    pub fn new(redis: &Redis, name: impl Into<String>, limits: impl Into<Limits>) -> Self {
+        let (name, link) = (name.into(), redis.link());
+        let shared = Shared {
+            redis: redis.clone(),
+            names: Names::new(&link.settings.prefix, &name, link.settings.hashing),
+            name,
+            limits: RwLock::new(limits.into()),
+            fallback: Fallback::new(link.time.manual().cloned()),
+        };
+        Self { shared: Arc::new(shared), on_failure: OnFailure::default() }
+    }
+
+    /// What to answer when Redis fails. The default is [`OnFailure::Local`].
+    #[must_use]
+    pub fn on_failure(self, on_failure: OnFailure) -> Self {
+        Self { on_failure, ..self }
+    }
+
+    /// Frees the slot that was taken with [`Check::lease`], by any process.
+    ///
+    /// A holder that has not [detached](crate::Permit::detach) its permit on another node puts the
+    /// lease back at its next renewal.
+    pub fn release(&self, key: impl Into<Key>, lease_id: impl AsRef<str>) -> Release<'_> {
+        Release::new(self, key.into(), lease_id.as_ref().into())
+    }
+
+    pub(super) fn redis(&self) -> &Redis {
+        &self.shared.redis
+    }
+
+    pub(super) fn subject(&self, target: &Target) -> Subject {
+        let limits = target.limits.clone().unwrap_or_else(|| self.shared.limits.read().clone());
+        Subject { key: target.key.clone(), name: self.shared.names.state(&target.key), limits }
+    }
+
+    /// Hands `queue` the jobs that `query` needs, if any.
+    pub(super) fn prepare(&self, query: &Query, mut queue: impl FnMut(Job)) -> Reply<Decision> {
+        let link = self.redis().link();
+        let question =
+            self.question(query, query.targets().map(|target| self.subject(target)).collect());
+        if !question.subjects.iter().any(|subject| subject.limits.has_state()) {
+            let mut none = vec![Vec::new(); question.subjects.len()];
+            let accounts = none.iter_mut().zip(&question.subjects);
+            let mut accounts: Vec<_> = accounts
+                .map(|(cells, subject)| Account { cells, rules: subject.limits.rules() })
+                .collect();
+            return Reply::ready(Ok(ledger::decide(&mut accounts, query.ask, 0)));
+        }
+        if let Some(mut refusal) = link.refusals.recall(&question, || link.time.local()) {
+            refusal.details.get_or_insert_default().watch = Some(link.watch(&question));
+            return Reply::ready(Ok(refusal));
+        }
+
+        let mut send = |question| {
+            let (job, pending) = link.job(Work::Decide(question));
+            queue(job);
+            pending
+        };
+        let pending: SmallVec<[Pending; 1]> =
+            if link.endpoint.is_cluster() && question.subjects.len() > 1 {
+                question
+                    .subjects
+                    .into_iter()
+                    .map(|subject| send(self.question(query, [subject].into())))
+                    .collect()
+            } else {
+                [send(question)].into()
+            };
+        let (store, mut query) = (self.clone(), query.clone());
+        Reply::later(async move {
+            match store.gather(pending).await {
+                Ok(decision) => Ok(decision),
+                Err(error) => {
+                    query.first.limits.get_or_insert_with(|| store.shared.limits.read().clone());
+                    Box::pin(store.shared.fallback.decide(store.on_failure, &query, error)).await
+                }
+            }
+        })
+    }
+
+    fn question(&self, query: &Query, subjects: SmallVec<[Subject; 1]>) -> Question {
+        let link = self.redis().link();
+        let mut rules = subjects.iter().flat_map(|subject| subject.limits.rules());
+        let lease = rules.any(|rule| rule.holds_slots()).then(|| Lease {
+            id: query.lease.clone().unwrap_or_else(|| link.leases.new_id()),
+            chosen: query.lease.is_some(),
+        });
+        Question { subjects, ask: query.ask, lease, ticket: link.wakeups.ticket() }
+    }
+
+    /// Joins the parts of a decision. If one refuses or fails, the others are dropped unclaimed,
+    /// which gives back what they took.
+    async fn gather(&self, parts: SmallVec<[Pending; 1]>) -> Result<Decision, StoreError> {
+        let mut deliveries = SmallVec::<[_; 1]>::new();
+        for part in parts {
+            if let Answer::Decided(delivery) = part.outcome().await? {
+                deliveries.push(delivery);
+            }
+        }
+        let allowed = deliveries.iter().all(|delivery| delivery.is_allowed());
+        deliveries.retain(|delivery| delivery.is_allowed() == allowed);
+        let decisions = deliveries.into_iter().filter_map(|delivery| delivery.claim(self.redis()));
+        decisions
+            .reduce(Decision::join)
+            .ok_or_else(|| StoreError::new(StoreErrorKind::Unavailable, "Redis gave no decision"))
+    }
+}
+
+impl Check<'_, RedisStore> {
+    /// Takes the slot under an id of your own. Taking the same id twice holds one slot.
+    ///
+    /// With [`Permit::detach`](crate::Permit::detach) and [`RedisStore::release`], one process can
+    /// take a slot and another free it.
+    pub fn lease(mut self, id: impl AsRef<str>) -> Self {
+        self.query.lease = Some(id.as_ref().into());
+        self
+    }
+}
+
+impl Store for RedisStore {
+    fn decide(&self, query: &Query) -> Reply<Decision> {
+        self.prepare(query, |job| self.redis().link().push([job]))
+    }
+
+    fn adjust(&self, adjustment: &Adjustment) -> Reply<()> {
+        let subject = self.subject(&adjustment.target);
+        let mut local = adjustment.clone();
+        local.target.limits = Some(subject.limits.clone());
+        if adjustment.degraded {
+            return self
+                .shared
+                .fallback
+                .if_used()
+                .map_or(Reply::ready(Ok(())), |store| store.adjust(&local));
+        }
+        let pending = self.redis().link().call(Work::Adjust {
+            subject,
+            amount: local.amount,
+            change: local.change,
+        });
+        let store = self.clone();
+        Reply::later(async move {
+            let Err(error) = pending.outcome().await else { return Ok(()) };
+            match (store.on_failure, local.change) {
+                // That charge is in Redis; crediting it here would free someone else's.
+                (OnFailure::Deny, _) | (_, Change::Undo { .. }) => Err(error),
+                (OnFailure::Allow, _) => Ok(()),
+                (OnFailure::Local, _) => store.shared.fallback.store().adjust(&local).await,
+            }
+        })
+    }
+
+    fn forget(&self, key: &Key) -> Reply<()> {
+        drop(self.shared.fallback.if_used().map(|store| store.forget(key)));
+        let pending = self
+            .redis()
+            .link()
+            .call(Work::Forget { key: key.clone(), name: self.shared.names.state(key) });
+        Reply::later(async { pending.outcome().await.map(drop) })
+    }
+
+    fn forget_all(&self) -> Reply<()> {
+        drop(self.shared.fallback.if_used().map(Store::forget_all));
+        let (redis, pattern) = (self.redis().clone(), self.shared.names.pattern());
+        Reply::later(async move {
+            let link = redis.link();
+            // Through the queue first, so that there is a connection and earlier checks have run.
+            link.call(Work::Probe(format::own_key(&link.settings.prefix, "probe")))
+                .outcome()
+                .await?;
+            let connection = link.connection.lock().clone();
+            let mut connection = connection.ok_or_else(|| {
+                StoreError::new(StoreErrorKind::Unavailable, "the Redis connection was lost")
+            })?;
+            let result = connection.delete_matching(&pattern).await;
+            link.wakeups.wake_all();
+            link.refusals.forget_all();
+            result.map_err(|error| unavailable(&error))
+        })
+    }
+}
+
+impl fmt::Debug for RedisStore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RedisStore")
+            .field("name", &self.shared.name)
+            .field("limits", &*self.shared.limits.read())
+            .field("on_failure", &self.on_failure)
+            .finish_non_exhaustive()
+    }
+}
