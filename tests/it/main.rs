@@ -7,4 +7,5 @@ mod layer;
 mod limit_text;
 mod memory;
 mod model;
+mod redis;
 mod support;

@@ -5,9 +5,11 @@ mod limits;
 mod operations;
 mod slots;
 
-use tower_quota::{Limit, Limits, ManualClock, MemoryStore, Store, StoreExt};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use crate::support::secs;
+use tower_quota::*;
+
+use crate::support::{redis::Server, secs};
 
 /// Makes independent stores on one clock.
 pub trait Backend {
@@ -40,6 +42,33 @@ impl Backend for Memory {
     }
 }
 
+pub struct OneRedis {
+    _server: Server,
+    redis: Redis,
+    clock: ManualClock,
+    stores: AtomicUsize,
+}
+
+impl Backend for OneRedis {
+    type Store = RedisStore;
+
+    async fn start() -> Self {
+        let (server, clock) = (Server::start().await, ManualClock::new());
+        let redis = server.builder().clock(clock.clone()).connect().await.unwrap();
+        Self { _server: server, redis, clock, stores: AtomicUsize::new(0) }
+    }
+
+    fn clock(&self) -> &ManualClock {
+        &self.clock
+    }
+
+    /// With `Deny`, so that the memory fallback cannot pass a test in Redis's place.
+    fn store(&self, limits: impl Into<Limits>) -> RedisStore {
+        let name = self.stores.fetch_add(1, Relaxed).to_string();
+        RedisStore::new(&self.redis, name, limits).on_failure(OnFailure::Deny)
+    }
+}
+
 /// Turns `async fn name(backend: impl Backend)` items into one test for each backend.
 macro_rules! on_every_store {
     ($(async fn $name:ident($backend:ident) $body:block)*) => {$(
@@ -52,6 +81,11 @@ macro_rules! on_every_store {
             #[tokio::test]
             async fn in_memory() {
                 run($crate::behaviour::Memory::start().await).await;
+            }
+
+            #[tokio::test]
+            async fn in_redis() {
+                run($crate::behaviour::OneRedis::start().await).await;
             }
         }
     )*};

@@ -1,6 +1,7 @@
 pub mod http;
 pub mod logs;
 pub mod process;
+pub mod redis;
 
 use std::time::Duration;
 
