@@ -1,10 +1,10 @@
-use std::{fmt, sync::Arc};
+use std::{fmt, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use http::{Response, request::Parts};
 use tower_layer::Layer;
 
-use super::{Headers, MissingKey, RateLimit, limiter::Limiter, options::Options};
+use super::{Headers, MissingKey, RateLimit, limiter::Limiter, options::Options, queue::Queue};
 use crate::{
     key::{self, KeyExtractor},
     limit::Amount,
@@ -93,6 +93,16 @@ impl<K: KeyExtractor, S: Store> RateLimitLayer<K, S> {
         limits: impl Fn(&Parts) -> Option<L> + Send + Sync + 'static,
     ) -> Self {
         self.options.limit_for = Some(Arc::new(move |request| limits(request).map(Into::into)));
+        self
+    }
+
+    /// Lets a request wait up to `max_wait` for quota before it is refused.
+    ///
+    /// Waiters on one key are served in order of arrival on this node, and at most `max_waiters`
+    /// of them wait. One that leaves is charged nothing. A request whose quota cannot be there in
+    /// time is refused without waiting for it.
+    pub fn queue(mut self, max_wait: Duration, max_waiters: usize) -> Self {
+        self.options.queue = Some(Queue::new(max_wait, max_waiters));
         self
     }
 

@@ -8,7 +8,7 @@ use http::{Response, StatusCode, request::Parts};
 use super::{MissingKey, admission::Admission, options::Options, rejection};
 use crate::{
     key::{KeyError, KeyExtractor},
-    store::{Decision, Query, Store, StoreError},
+    store::{Decision, Query, Reply, Store, StoreError},
 };
 
 pub(super) struct Limiter<K, S> {
@@ -49,6 +49,14 @@ impl<K: KeyExtractor, S: Store> Limiter<K, S> {
             query.ask.cost = cost(request).ok_or(Fault::Cost)?;
         }
         Ok(Some(query))
+    }
+
+    #[inline]
+    pub(super) fn ask(&self, query: &Query) -> Reply<Decision> {
+        match &self.options.queue {
+            Some(queue) => queue.decide(&self.store, query),
+            None => self.store.decide(query),
+        }
     }
 
     #[inline]

@@ -8,6 +8,7 @@ mod layer;
 mod limiter;
 mod numbers;
 mod options;
+mod queue;
 mod rejection;
 mod service;
 

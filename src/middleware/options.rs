@@ -5,7 +5,7 @@ use std::sync::{Arc, atomic::AtomicBool};
 use bytes::Bytes;
 use http::{Response, StatusCode, request::Parts};
 
-use super::Headers;
+use super::{Headers, queue::Queue};
 use crate::store::{Decision, Limits};
 
 type OnRequest<T> = Arc<dyn Fn(&Parts) -> T + Send + Sync>;
@@ -18,6 +18,7 @@ pub(super) struct Options {
     pub cost: Option<OnRequest<Option<u64>>>,
     pub limit_for: Option<OnRequest<Option<Limits>>>,
     pub on_reject: Option<OnReject>,
+    pub queue: Option<Arc<Queue>>,
     pub headers: Headers,
     pub missing_key: MissingKey,
     pub logged: Arc<Logged>,

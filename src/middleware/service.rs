@@ -43,7 +43,7 @@ where
         let verdict = match self.limiter.query(&parts) {
             Ok(None) => Ok(Admission::default()),
             Err(fault) => self.limiter.fault(&parts, fault),
-            Ok(Some(query)) => match self.limiter.store.decide(&query).now() {
+            Ok(Some(query)) => match self.limiter.ask(&query).now() {
                 Ok(answer) => self.limiter.verdict(&mut parts, &query, answer),
                 Err(reply) => {
                     let limiter = self.limiter.clone();

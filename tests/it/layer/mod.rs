@@ -1,4 +1,5 @@
 mod options;
 mod polling;
+mod queue;
 mod responses;
 mod sockets;

@@ -1,0 +1,147 @@
+//! Lines of requests that wait for quota. Only the first in a key's line asks the store.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+use tokio::{
+    sync::oneshot,
+    time::{Instant, timeout_at},
+};
+
+use crate::{
+    key::Key,
+    limit::SECOND,
+    store::{Decision, Query, Reply, Store, StoreError, query::Mode, waiting},
+};
+
+/// Waiters over all keys, unless one key alone is allowed more.
+const MAX_WAITERS_IN_ALL: usize = 65_536;
+
+pub(super) struct Queue {
+    max_wait: Duration,
+    max_waiters: usize,
+    lines: Mutex<Lines>,
+}
+
+#[derive(Default)]
+struct Lines {
+    /// Each waiter's number, and the signal that its turn has come.
+    by_key: HashMap<Key, BTreeMap<u64, Option<oneshot::Sender<()>>>>,
+    waiting: usize,
+    issued: u64,
+}
+
+/// A place in a line, given up on drop.
+struct Place {
+    queue: Arc<Queue>,
+    key: Key,
+    number: u64,
+    /// `None` for a waiter that is first from the start.
+    turn: Option<oneshot::Receiver<()>>,
+}
+
+impl Queue {
+    pub(super) fn new(max_wait: Duration, max_waiters: usize) -> Arc<Self> {
+        Arc::new(Self { max_wait, max_waiters, lines: Mutex::default() })
+    }
+
+    pub(super) fn decide<S: Store>(self: &Arc<Self>, store: &S, query: &Query) -> Reply<Decision> {
+        let deadline = waiting::deadline_in(self.max_wait);
+        if self.lines.lock().by_key.contains_key(&query.first.key) {
+            return self.line_up(store, query, None, deadline);
+        }
+        match store.decide(query).now() {
+            Ok(answer) => self.carry_on(store, query, answer, deadline),
+            Err(reply) => {
+                let (queue, store, query) = (self.clone(), store.clone(), query.clone());
+                Reply::later(
+                    async move { queue.carry_on(&store, &query, reply.await, deadline).await },
+                )
+            }
+        }
+    }
+
+    fn carry_on<S: Store>(
+        self: &Arc<Self>,
+        store: &S,
+        query: &Query,
+        answer: Result<Decision, StoreError>,
+        deadline: Instant,
+    ) -> Reply<Decision> {
+        match answer {
+            Ok(refusal) if waiting::next_attempt(&refusal, deadline).is_some() => {
+                self.line_up(store, query, Some(refusal), deadline)
+            }
+            answer => Reply::ready(answer),
+        }
+    }
+
+    /// Takes a place at once, so that the order is that of arrival and not of polling.
+    fn line_up<S: Store>(
+        self: &Arc<Self>,
+        store: &S,
+        query: &Query,
+        refusal: Option<Decision>,
+        deadline: Instant,
+    ) -> Reply<Decision> {
+        let (place, store, query) = (self.join(&query.first.key), store.clone(), query.clone());
+        Reply::later(async move {
+            let Some(mut place) = place else { return turn_away(&store, query).await };
+            let latest = match (place.turn.take(), refusal) {
+                (None, Some(refusal)) => refusal,
+                (turn, _) => {
+                    if let Some(turn) = turn
+                        && timeout_at(deadline, turn).await.is_err()
+                    {
+                        drop(place);
+                        return turn_away(&store, query).await;
+                    }
+                    store.decide(&query).await?
+                }
+            };
+            waiting::retry_until(&store, &query, latest, deadline).await
+        })
+    }
+
+    fn join(self: &Arc<Self>, key: &Key) -> Option<Place> {
+        let mut lines = self.lines.lock();
+        let ahead = lines.by_key.get(key).map_or(0, BTreeMap::len);
+        if ahead >= self.max_waiters || lines.waiting >= MAX_WAITERS_IN_ALL.max(self.max_waiters) {
+            return None;
+        }
+        let (signal, turn) = (ahead > 0).then(oneshot::channel).unzip();
+        let number = lines.issued;
+        lines.issued += 1;
+        lines.waiting += 1;
+        lines.by_key.entry(key.clone()).or_default().insert(number, signal);
+        Some(Place { queue: self.clone(), key: key.clone(), number, turn })
+    }
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        let mut lines = self.queue.lines.lock();
+        lines.waiting -= 1;
+        let Some(line) = lines.by_key.get_mut(&self.key) else { return };
+        line.remove(&self.number);
+        match line.first_entry() {
+            // Dropping its signal is what wakes the new first waiter.
+            Some(mut first) => *first.get_mut() = None,
+            None => drop(lines.by_key.remove(&self.key)),
+        }
+    }
+}
+
+/// A refusal with true figures that takes nothing from those who are ahead.
+async fn turn_away<S: Store>(store: &S, mut query: Query) -> Result<Decision, StoreError> {
+    query.ask.mode = Mode::Peek;
+    let mut decision = store.decide(&query).await?;
+    if decision.is_allowed() && !decision.is_unlimited() {
+        decision.tightest.retry = SECOND;
+    }
+    Ok(decision)
+}

@@ -1,0 +1,102 @@
+use axum::{Router, body::Body};
+use futures_util::FutureExt;
+use http::Response;
+use tokio::{
+    task::JoinHandle,
+    time::{Instant, sleep},
+};
+use tower_quota::*;
+
+use crate::support::{eventually, http::*, ms, redis::Server, secs};
+
+fn queued(limit: Limit, max_waiters: usize) -> Router {
+    let store = MemoryStore::builder(limit).clock(ManualClock::following_tokio()).build();
+    let cost = |request: &http::request::Parts| {
+        request.uri.query().map_or(1, |cost| cost.parse().unwrap())
+    };
+    app(RateLimitLayer::new(key::from_fn(|request| Some(request.uri.path().to_owned())), store)
+        .cost(cost)
+        .queue(secs(10), max_waiters))
+}
+
+/// Sends a request and lets it take its place.
+async fn arrive(app: &Router, path: &'static str) -> JoinHandle<(Response<Body>, Instant)> {
+    let app = app.clone();
+    let task = tokio::spawn(async move { (get(&app, path).await, Instant::now()) });
+    tokio::task::yield_now().await;
+    task
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_cheap_request_does_not_overtake_a_costly_one() {
+    let (app, start) = (queued(Limit::per_second(1).burst(3), 9), Instant::now());
+    let tasks = [
+        arrive(&app, "/?3").await,
+        arrive(&app, "/?3").await,
+        arrive(&app, "/?1").await,
+        arrive(&app, "/other").await,
+    ];
+    for (task, expected) in tasks.into_iter().zip([0, 3, 4, 0]) {
+        let (response, at) = task.await.unwrap();
+        assert_eq!((response.status().as_u16(), at - start), (200, secs(expected)));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_release_wakes_the_first_waiter_at_once() {
+    let app = queued(Limit::concurrent(1), 9);
+    let mut held = get(&app, "/").await;
+    for waiter in [arrive(&app, "/").await, arrive(&app, "/").await] {
+        sleep(ms(7)).await;
+        let released = Instant::now();
+        drop(held);
+        let (response, at) = waiter.await.unwrap();
+        assert_eq!((response.status().as_u16(), at), (200, released));
+        held = response;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_line_and_the_wait_are_bounded() {
+    let (app, start) = (queued(Limit::concurrent(1), 2), Instant::now());
+    let _held = get(&app, "/").await;
+    for (task, expected) in
+        [arrive(&app, "/").await, arrive(&app, "/").await, arrive(&app, "/").await]
+            .into_iter()
+            .zip([10, 10, 0])
+    {
+        let (response, at) = task.await.unwrap();
+        assert_eq!((figures(response.headers()).as_str(), at - start), ("1 0 - 1", secs(expected)));
+    }
+    let slow = queued(Limit::per_minute(1), 2);
+    assert_eq!((statuses(&slow, "/", &[], 2).await, start.elapsed()), (vec![200, 429], secs(10)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_waiter_who_leaves_is_charged_nothing_and_holds_nobody_up() {
+    let (app, start) = (queued(Limit::per_second(1), 9), Instant::now());
+    get(&app, "/").await;
+    let (first, second, third) =
+        (arrive(&app, "/").await, arrive(&app, "/").await, arrive(&app, "/").await);
+    sleep(ms(500)).await;
+    second.abort();
+    first.abort();
+    assert_eq!(third.await.unwrap().1 - start, secs(1));
+}
+
+#[tokio::test]
+async fn a_waiter_gets_a_slot_freed_here_or_on_another_node() {
+    let server = Server::start().await;
+    let store = async || crate::redis::strict(&server.connect().await, Limit::concurrent(1));
+    let (here, there) = (store().await, store().await);
+    let app = app(RateLimitLayer::new(key::Global, here.clone()).queue(secs(30), 9));
+    for holder in [&here, &there] {
+        let held = holder.check(key::Global).wait(secs(30)).await.unwrap();
+        server.run::<()>("CONFIG RESETSTAT");
+        let mut waiter = arrive(&app, "/").await;
+        eventually("it has been refused twice", async || server.calls("zcount") > 1).await;
+        assert!((&mut waiter).now_or_never().is_none());
+        drop(held);
+        assert_eq!(waiter.await.unwrap().0.status(), 200);
+    }
+}
