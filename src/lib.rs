@@ -6,6 +6,8 @@ mod algorithm;
 pub mod key;
 mod limit;
 mod middleware;
+#[cfg(feature = "proxy")]
+pub mod proxy;
 mod store;
 
 #[doc(inline)]
@@ -29,6 +31,7 @@ mod manual {
     }
     pages! {
         readme "../README.md"
+        proxy "../docs/proxy.md"
         redis "../docs/redis.md"
     }
 }

@@ -7,5 +7,6 @@ mod layer;
 mod limit_text;
 mod memory;
 mod model;
+mod proxy;
 mod redis;
 mod support;

@@ -1,0 +1,121 @@
+//! Reads a TOML config file, as editors really save one, into settings' texts.
+
+use std::path::Path;
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use toml::{
+    Spanned,
+    de::{DeTable, DeValue},
+};
+
+use super::{Given, options::SETTINGS};
+
+pub(super) fn read(path: &Path) -> Result<Vec<Given>, String> {
+    let bytes = std::fs::read(path)
+        .map_err(|error| format!("cannot read the config file {}: {error}", path.display()))?;
+    let on_line = |line: usize| format!("{}, line {line}", path.display());
+    let text = decode(&bytes)
+        .map_err(|line| format!("{}: not valid text; save the file as UTF-8", on_line(line)))?;
+    let place = |offset: usize| on_line(line_of(&text, offset));
+
+    let table = DeTable::parse(&text).map_err(|error| {
+        let offset = error.span().map_or(0, |span| span.start);
+        format!("{}: {}", place(offset), explain(&text, offset, error.message()))
+    })?;
+    let mut given = Vec::<Given>::new();
+    for (key, value) in table.get_ref() {
+        let (written, at) = (key.get_ref(), place(key.span().start));
+        let name = written.trim().to_lowercase().replace(['_', ' '], "-");
+        let matches = |known: &str| known.trim_end_matches('s') == name.trim_end_matches('s');
+        let Some(setting) = SETTINGS.iter().find(|setting| matches(setting.name)) else {
+            return Err(format!(
+                "{at}: unknown setting {written:?}; the keys are the flags of --help, without a [section]"
+            ));
+        };
+        if given.iter().any(|earlier| earlier.setting.name == setting.name) {
+            return Err(format!("{at}: {} is set twice", setting.name));
+        }
+        let mut texts = Vec::new();
+        match value.get_ref() {
+            DeValue::Table(hosts) if setting.name == "host-limit" => flatten("", hosts, &mut texts),
+            DeValue::Array(items) if setting.is_list() => {
+                texts.extend(items.iter().map(|item| (item.span().start, scalar(item))))
+            }
+            _ => texts.push((value.span().start, scalar(value))),
+        }
+        for (offset, text) in texts {
+            let source = format!("{}: {}", place(offset), setting.name);
+            given.push(Given {
+                setting,
+                text: text.ok_or_else(|| format!("{source}: expected text or a number"))?,
+                source,
+            });
+        }
+    }
+    Ok(given)
+}
+
+/// The text with plain line ends, or the line of the first bad byte.
+fn decode(bytes: &[u8]) -> Result<String, usize> {
+    // A config file starts with ASCII, so a zero byte there marks UTF-16 even without a mark.
+    let unmarked = match bytes {
+        [0, 1..=255, ..] => UTF_16BE,
+        [1..=255, 0, ..] => UTF_16LE,
+        _ => UTF_8,
+    };
+    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or((unmarked, 0));
+    let (text, malformed) = encoding.decode_without_bom_handling(&bytes[mark..]);
+    let text = text
+        .trim_end_matches(['\u{1a}', '\0'])
+        .replace("\r\r\n", "\n")
+        .replace("\r\n", "\n")
+        .replace('\r', "\n");
+    // A legacy code page does no harm in a comment; in a value, guessing it could.
+    let is_comment = |line: &str| line.trim_start().starts_with('#');
+    match text.lines().position(|line| malformed && line.contains('\u{fffd}') && !is_comment(line))
+    {
+        Some(index) => Err(index + 1),
+        None => Ok(text.trim_start_matches('\u{feff}').to_owned()),
+    }
+}
+
+fn line_of(text: &str, offset: usize) -> usize {
+    1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
+}
+
+/// Names the setting on a line that is not TOML, without quoting its value.
+fn explain(text: &str, offset: usize, message: &str) -> String {
+    let line = text.lines().nth(line_of(text, offset) - 1).unwrap_or_default();
+    let key =
+        line.split_once(['=', ':']).map_or(String::new(), |(key, _)| format!("{}: ", key.trim()));
+    let hint = if line.contains(['“', '”', '‘', '’']) {
+        "use straight quotes"
+    } else if line.contains('\u{a0}') {
+        "the line has a non-breaking space"
+    } else {
+        "write key = value, with quotes around text, as in queue = \"5s\""
+    };
+    format!("{key}{message} ({hint})")
+}
+
+/// An unquoted `api.example.com = 5` is a chain of nested tables to TOML.
+fn flatten(prefix: &str, hosts: &DeTable<'_>, texts: &mut Vec<(usize, Option<String>)>) {
+    for (key, value) in hosts {
+        let host = format!("{prefix}{}", key.get_ref());
+        match value.get_ref() {
+            DeValue::Table(rest) => flatten(&format!("{host}."), rest, texts),
+            _ => texts.push((value.span().start, scalar(value).map(|cap| format!("{host}={cap}")))),
+        }
+    }
+}
+
+fn scalar(value: &Spanned<DeValue<'_>>) -> Option<String> {
+    match value.get_ref() {
+        DeValue::String(text) => Some(text.to_string()),
+        DeValue::Integer(number) => i64::from_str_radix(number.as_str(), number.radix())
+            .ok()
+            .map(|number| number.to_string()),
+        DeValue::Float(number) => Some(number.as_str().to_owned()),
+        _ => None,
+    }
+}
