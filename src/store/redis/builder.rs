@@ -181,10 +181,10 @@ impl RedisBuilder {
             return Err(invalid("the Redis max_queue must be at least 1".to_owned()));
         }
         let endpoint = Endpoint::new(self.address, &self.tls).map_err(|error| {
-            let hint = if cfg!(feature = "redis-tls") {
-                ""
-            } else {
+            let hint = if error.to_string().contains("feature") {
                 "; rediss:// needs this crate's `redis-tls` feature"
+            } else {
+                ""
             };
             invalid(format!(
                 "bad Redis address ({error}); a good one is redis://127.0.0.1:6379{hint}"

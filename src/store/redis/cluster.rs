@@ -36,11 +36,14 @@ impl Nodes {
         !state.down.is_empty() && state.down.contains_key(&state.owner(name))
     }
 
-    /// Whether that is news.
-    pub(super) fn mark_down(&self, name: &str) -> bool {
+    pub(super) fn any_is_down(&self) -> bool {
+        !self.0.read().down.is_empty()
+    }
+
+    pub(super) fn mark_down(&self, name: &str) {
         let mut state = self.0.write();
         let owner = state.owner(name);
-        state.down.insert(owner, format::hash_tag(name).to_owned()).is_none()
+        state.down.insert(owner, format::hash_tag(name).to_owned());
     }
 
     /// Whether that is news.
@@ -68,12 +71,19 @@ impl Nodes {
     }
 }
 
-/// Follows a slot that is being moved, for as long as the caller lets it.
-pub(super) async fn send(connection: &mut ClusterConnection, command: &Cmd) -> RedisResult<Value> {
+/// Follows a slot that is being moved. It gives up in good time, so that a slow move is not taken
+/// for a dead node.
+pub(super) async fn send(
+    connection: &mut ClusterConnection,
+    command: &Cmd,
+    timeout: Duration,
+) -> RedisResult<Value> {
+    let last_try = tokio::time::Instant::now() + timeout / 2;
     let mut result = connection.req_packed_command(command).await;
     loop {
         let error = match result.and_then(Value::extract_error) {
             Ok(value) => return Ok(value),
+            Err(error) if tokio::time::Instant::now() >= last_try => return Err(error),
             Err(error) => error,
         };
         let target = error.redirect_node().and_then(|(address, _)| address.rsplit_once(':'));

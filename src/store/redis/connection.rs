@@ -68,7 +68,9 @@ impl Connection {
         let reply = match &mut self.transport {
             Transport::Single(connection) => connection.req_packed_command(command),
             #[cfg(feature = "redis-cluster")]
-            Transport::Cluster(connection) => Box::pin(super::cluster::send(connection, command)),
+            Transport::Cluster(connection) => {
+                Box::pin(super::cluster::send(connection, command, self.timeout))
+            }
         };
         match within(self.timeout, reply).await? {
             Value::ServerError(error) => Err(error.into()),

@@ -7,17 +7,16 @@ use tokio::time::Instant;
 use super::{
     Redis,
     job::{Job, Question, Work},
-    leases,
+    leases::{Held, Standing},
     link::Link,
 };
-use crate::store::{Decision, query::Change};
+use crate::store::{Decision, Permit, query::Change};
 
 pub(super) struct Delivery {
     pub link: Arc<Link>,
     pub question: Question,
     pub decision: Option<Decision>,
     pub decided_at: u64,
-    pub held_before: bool,
     /// The caller's deadline.
     pub deadline: Instant,
 }
@@ -29,8 +28,12 @@ impl Delivery {
 
     pub(super) fn claim(mut self, redis: &Redis) -> Option<Decision> {
         let mut decision = self.decision.take()?;
-        if decision.is_allowed() && self.question.lease.is_some() {
-            decision.permit = leases::hold(redis, self.question.slots().collect());
+        if decision.is_allowed() {
+            self.question.shift_lease(&[Standing::Absent, Standing::Possible], Standing::Held);
+            let tenures =
+                self.question.lease.take().map(|lease| lease.tenures).filter(|all| !all.is_empty());
+            decision.permit =
+                tenures.map(|tenures| Permit::holding(Held { tenures, _redis: redis.clone() }));
         }
         Some(decision)
     }
@@ -39,9 +42,6 @@ impl Delivery {
 impl Drop for Delivery {
     fn drop(&mut self) {
         let Some(decision) = self.decision.take().filter(Decision::is_allowed) else { return };
-        if !self.held_before {
-            self.link.release(self.question.slots());
-        }
         // Past the deadline the failure policy has answered, and may have let the request through.
         let now = Instant::now();
         if decision.granted > 0 && now < self.deadline {

@@ -4,12 +4,12 @@ use std::{mem, pin::pin, sync::Arc, time::Duration};
 
 use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
 use redis::RedisError;
-use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep};
+use tokio::time::{Instant, MissedTickBehavior, interval, sleep};
 
 use super::{
     connection::{Connection, Trouble, timed_out},
     format,
-    job::{Job, Work},
+    job::{Job, Slot, Work},
     link::{Link, unavailable},
     round_trip::{self, Failed},
 };
@@ -19,10 +19,12 @@ use crate::store::StoreError;
 const BATCH: usize = 128;
 /// How far an explicit batch may stretch a call.
 const MAX_BATCH: usize = 3 * BATCH;
-/// With two calls under way, Redis works on one while we prepare or deliver the other.
+/// With two calls under way, Redis works on one while we prepare or deliver the other. More would
+/// only make batches smaller, unless Redis is far away or the batches are full.
 const IN_FLIGHT: usize = 2;
-/// In Cluster each call carries the jobs of only one slot.
-const IN_FLIGHT_CLUSTER: usize = 1_024;
+const IN_FLIGHT_FULL: usize = 64;
+/// Also the bound in Cluster, where each call carries the jobs of only one slot.
+const MAX_IN_FLIGHT: usize = 1_024;
 const HEARTBEAT: Duration = Duration::from_secs(1);
 const FIRST_PAUSE: Duration = Duration::from_millis(25);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
@@ -34,16 +36,13 @@ struct Dispatcher<'a> {
     /// Releases that failed, to be tried again.
     parked: Vec<Job>,
     next_renewal: Instant,
-    rejection_logged: bool,
+    /// Leases that are due, sent in turn with other work so that they do not delay it.
+    renewals: Vec<Slot>,
 }
 
 pub(super) async fn run(link: &Arc<Link>, mut opened: Option<Connection>) {
-    let mut dispatcher = Dispatcher {
-        link,
-        parked: Vec::new(),
-        next_renewal: Instant::now(),
-        rejection_logged: false,
-    };
+    let mut dispatcher =
+        Dispatcher { link, parked: Vec::new(), next_renewal: Instant::now(), renewals: Vec::new() };
     loop {
         let connection = match opened.take() {
             Some(connection) => Some(connection),
@@ -94,18 +93,28 @@ impl<'a> Dispatcher<'a> {
         // Redis may have restarted, so leases go back in before anything new is decided.
         self.next_renewal = Instant::now();
         self.requeue();
+        let (mut calls, mut healthy) = (Calls::new(), true);
+        while self.send_renewals(&connection, &calls) {}
         if link.queue.lock().outage.take().is_some() {
-            tracing::info!("Redis is back");
+            link.health.recovered();
         }
 
         let period = HEARTBEAT.min(link.settings.lease_ttl / 6);
-        let mut ticks = interval_at(Instant::now() + period, period);
+        let mut ticks = interval(period);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let (mut calls, mut healthy) = (Calls::new(), true);
-        let room = if link.endpoint.is_cluster() { IN_FLIGHT_CLUSTER } else { IN_FLIGHT };
+        let least_room = if link.endpoint.is_cluster() { MAX_IN_FLIGHT } else { IN_FLIGHT };
+        let mut room = least_room;
         let mut upkeep = FuturesUnordered::new();
         loop {
-            while healthy && calls.len() < room && self.send_batch(&connection, &calls) {}
+            if healthy && calls.len() < room {
+                self.send_renewals(&connection, &calls);
+                self.send_batch(&connection, &calls, 1);
+            }
+            while healthy
+                && calls.len() < room.max(IN_FLIGHT_FULL)
+                && self.send_batch(&connection, &calls, if calls.len() < room { 1 } else { BATCH })
+            {
+            }
             if calls.is_empty() && (!healthy || self.is_drained()) {
                 return healthy;
             }
@@ -114,6 +123,7 @@ impl<'a> Dispatcher<'a> {
                 Some(result) = calls.next() => result,
                 _ = ticks.tick(), if healthy => {
                     self.requeue();
+                    self.review_health();
                     link.refusals.sweep(link.time.local());
                     if upkeep.is_empty() {
                         upkeep.push(round_trip::heartbeat(link, connection.clone()));
@@ -122,10 +132,13 @@ impl<'a> Dispatcher<'a> {
                 }
                 () = link.has_work.notified() => continue,
                 Some(result) = upkeep.next() => match result {
-                    Ok(false) => continue,
-                    Ok(true) => {
-                        self.next_renewal = Instant::now();
-                        self.requeue();
+                    Ok((round_trip, node_is_back)) => {
+                        room = (round_trip.as_millis() as usize).clamp(least_room, MAX_IN_FLIGHT);
+                        if node_is_back {
+                            self.next_renewal = Instant::now();
+                            self.requeue();
+                            while self.send_renewals(&connection, &calls) {}
+                        }
                         continue;
                     }
                     Err(error) => Err(Failed { jobs: Vec::new(), error }),
@@ -137,10 +150,10 @@ impl<'a> Dispatcher<'a> {
         }
     }
 
-    /// Whether there was anything to send.
-    fn send_batch(&self, connection: &Connection, calls: &Calls<'a>) -> bool {
+    /// Sends nothing unless `least` jobs wait, and says whether it sent.
+    fn send_batch(&self, connection: &Connection, calls: &Calls<'a>, least: usize) -> bool {
         let mut queue = self.link.queue.lock();
-        if queue.jobs.is_empty() {
+        if queue.jobs.len() < least {
             return false;
         }
         let mut count = queue.jobs.len().min(BATCH);
@@ -151,7 +164,27 @@ impl<'a> Dispatcher<'a> {
         drop(queue);
         let now = Instant::now();
         jobs.retain(|job| !job.is_abandoned(now));
+        self.send(jobs, connection, calls);
+        true
+    }
 
+    /// Sends one batch of those that are due, and says whether any were.
+    fn send_renewals(&mut self, connection: &Connection, calls: &Calls<'a>) -> bool {
+        let mut jobs = Vec::new();
+        // A lease that is still held now has no release queued yet, so this cannot overtake one.
+        while jobs.len() < BATCH
+            && let Some(slot) = self.renewals.pop()
+        {
+            if self.link.leases.is_held(&slot) {
+                jobs.push(Job::unattended(Work::Renew(slot), Instant::now()));
+            }
+        }
+        let any = !jobs.is_empty();
+        self.send(jobs, connection, calls);
+        any
+    }
+
+    fn send(&self, jobs: Vec<Job>, connection: &Connection, calls: &Calls<'a>) {
         let send = |jobs| calls.push(round_trip::run(self.link, connection.clone(), jobs).boxed());
         if self.link.endpoint.is_cluster() {
             let mut by_slot = ahash::AHashMap::<String, Vec<Job>>::new();
@@ -165,21 +198,17 @@ impl<'a> Dispatcher<'a> {
         } else if !jobs.is_empty() {
             send(jobs);
         }
-        true
     }
 
     /// Deals with a failed call, and says whether the connection is still of use.
     fn recover(&mut self, jobs: Vec<Job>, error: &RedisError) -> bool {
         let (link, trouble, failure) = (self.link, Trouble::of(error), unavailable(error));
         let keeps_connection = trouble == Trouble::Rejected || link.endpoint.is_cluster();
-        if trouble == Trouble::Rejected {
-            if !mem::replace(&mut self.rejection_logged, true) {
-                tracing::warn!(%error, "Redis rejected a call; the failure policy answered it");
-            }
-        } else if keeps_connection {
+        if keeps_connection {
+            link.health.failed(&failure);
             #[cfg(feature = "redis-cluster")]
-            if jobs.first().is_some_and(|job| link.nodes.mark_down(job.work.key_name())) {
-                tracing::warn!(%error, "a Redis Cluster node is unavailable; the failure policy answers for its keys");
+            if let Some(job) = jobs.first().filter(|_| trouble != Trouble::Rejected) {
+                link.nodes.mark_down(job.work.key_name());
             }
         } else if matches!(trouble, Trouble::Silent | Trouble::Unwell)
             || jobs.iter().any(|job| job.resent)
@@ -194,7 +223,7 @@ impl<'a> Dispatcher<'a> {
             if resends && (trouble == Trouble::Demoted || !job.work.frees_quota()) {
                 again.push(Job { resent: true, ..job });
             } else {
-                self.give_up(job, &failure, true);
+                self.give_up(job, &failure);
             }
         }
         // Behind the jobs of an earlier failed call, and ahead of those never sent.
@@ -207,40 +236,27 @@ impl<'a> Dispatcher<'a> {
 
     fn open_breaker(&mut self, error: StoreError) {
         let mut queue = self.link.queue.lock();
-        let (was_closed, waiting) =
-            (queue.outage.replace(error.clone()).is_none(), mem::take(&mut queue.jobs));
+        queue.outage = Some(error.clone());
+        let waiting = mem::take(&mut queue.jobs);
         drop(queue);
-        if was_closed {
-            tracing::warn!(%error, "Redis is unavailable; the failure policy answers until it is back");
-        }
+        self.link.health.failed(&error);
         for job in waiting {
-            let sent = job.resent;
-            self.give_up(job, &error, sent);
+            self.give_up(job, &error);
         }
         let now = Instant::now();
         self.parked.retain(|job| job.deadline > now);
     }
 
-    /// Fails a job, keeping any release that it is, or that it needs if it may have run.
-    fn give_up(&mut self, job: Job, error: &StoreError, may_have_run: bool) {
-        let deadline = Instant::now() + self.link.settings.lease_ttl;
+    fn give_up(&mut self, job: Job, error: &StoreError) {
         match &job.work {
             Work::Release(_) if job.reply.is_none() => {
-                return self.parked.push(Job { resent: false, ..job });
+                self.parked.push(Job { resent: false, ..job })
             }
-            Work::Decide(question)
-                if may_have_run && question.lease.as_ref().is_some_and(|lease| !lease.chosen) =>
-            {
-                self.parked.extend(
-                    question.slots().map(|slot| Job::unattended(Work::Release(slot), deadline)),
-                );
-            }
-            _ => {}
+            _ => job.fail(error.clone()),
         }
-        job.fail(error.clone());
     }
 
-    /// Puts the parked releases, and the renewals if they are due, at the front of the queue.
+    /// Puts the parked releases at the front of the queue, and notes the renewals that are due.
     fn requeue(&mut self) {
         let (link, now) = (self.link, Instant::now());
         self.parked
@@ -250,16 +266,16 @@ impl<'a> Dispatcher<'a> {
         drop(queue);
         if now >= self.next_renewal {
             self.next_renewal = now + link.settings.lease_ttl / 4;
-            link.leases.renew(|slots| {
-                let mut queue = link.queue.lock();
-                for slot in slots {
-                    queue.jobs.push_front(Job::unattended(
-                        Work::Renew(slot),
-                        now + link.settings.lease_ttl,
-                    ));
-                }
-            });
+            self.renewals = link.leases.all();
         }
+    }
+
+    fn review_health(&self) {
+        #[cfg(feature = "redis-cluster")]
+        if self.link.nodes.any_is_down() {
+            return;
+        }
+        self.link.health.recover_if_quiet();
     }
 
     fn is_closed(&self) -> bool {

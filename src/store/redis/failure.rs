@@ -1,9 +1,13 @@
 //! What answers when Redis does not.
 
-use std::sync::OnceLock;
+use std::collections::HashMap;
 
-use crate::store::{
-    Decision, Limits, ManualClock, MemoryStore, Query, Store, StoreError, query::Mode,
+use parking_lot::Mutex;
+
+use super::link::Link;
+use crate::{
+    limit::Limit,
+    store::{Decision, MemoryStore, MemoryStoreBuilder, Query, Store, StoreError},
 };
 
 /// What a [`RedisStore`](crate::RedisStore) answers when Redis fails or misses its deadline.
@@ -19,40 +23,41 @@ pub enum OnFailure {
     Deny,
 }
 
-/// The memory of [`OnFailure::Local`], made at the first failure.
-pub(super) struct Fallback {
-    store: OnceLock<MemoryStore>,
-    clock: Option<ManualClock>,
+/// The memory of [`OnFailure::Local`]: one store for each name, made at its first failure.
+///
+/// They have no limits of their own, so every target must bring them.
+#[derive(Default)]
+pub(super) struct Fallbacks(Mutex<HashMap<String, MemoryStore>>);
+
+impl Fallbacks {
+    pub(super) fn if_used(&self, name: &str) -> Option<MemoryStore> {
+        self.0.lock().get(name).cloned()
+    }
 }
 
-impl Fallback {
-    pub(super) fn new(clock: Option<ManualClock>) -> Self {
-        Self { store: OnceLock::new(), clock }
-    }
+pub(super) fn local_store(link: &Link, name: &str) -> MemoryStore {
+    let build = || {
+        let builder = MemoryStore::builder(Limit::unlimited());
+        link.time.manual().cloned().into_iter().fold(builder, MemoryStoreBuilder::clock).build()
+    };
+    link.fallbacks.0.lock().entry(name.to_owned()).or_insert_with(build).clone()
+}
 
-    pub(super) fn if_used(&self) -> Option<&MemoryStore> {
-        self.store.get()
-    }
-
-    /// It has no limits of its own: every target must bring them.
-    pub(super) fn store(&self) -> &MemoryStore {
-        self.store.get_or_init(|| {
-            let builder = MemoryStore::builder(Limits::from([]));
-            self.clock.iter().cloned().fold(builder, crate::MemoryStoreBuilder::clock).build()
-        })
-    }
-
+impl OnFailure {
     pub(super) async fn decide(
-        &self,
-        policy: OnFailure,
+        self,
+        link: &Link,
+        name: &str,
         query: &Query,
         error: StoreError,
     ) -> Result<Decision, StoreError> {
-        let mut decision = match policy {
-            OnFailure::Deny => return Err(error),
-            OnFailure::Local => self.store().decide(query).await?,
-            OnFailure::Allow => {
-                let granted = if query.ask.mode == Mode::Peek { 0 } else { query.ask.cost };
+        link.health.failed(&error);
+        let mut decision = match self {
+            // A slot in memory has no id to be taken again, detached or released by.
+            Self::Local if query.lease.is_none() => local_store(link, name).decide(query).await?,
+            Self::Local | Self::Deny => return Err(error),
+            Self::Allow => {
+                let granted = if query.is_peek() { 0 } else { query.ask.cost };
                 Decision { granted, ..Decision::unlimited() }
             }
         };

@@ -13,7 +13,8 @@ use crate::store::StoreError;
 /// A connection to Redis, shared by any number of [`RedisStore`](crate::RedisStore)s.
 ///
 /// It batches calls, reconnects and renews leases in one background task, which ends when the last
-/// clone, store and permit is gone.
+/// clone, store and permit is gone. The task runs on the runtime that connects or first uses it, so
+/// that runtime must keep running.
 ///
 /// ```no_run
 /// use tower_quota::{Limit, RateLimitLayer, Redis, RedisStore};
@@ -75,11 +76,10 @@ impl Redis {
         Batch::new(self.clone())
     }
 
-    /// Whether the circuit breaker is open, so that the failure policies are answering.
-    ///
-    /// In Cluster, whether that is so for any node.
+    /// Whether failure policies are answering: a circuit breaker is open, or a call has failed in
+    /// the last three seconds.
     pub fn is_degraded(&self) -> bool {
-        self.link().is_degraded()
+        self.link().health.is_degraded()
     }
 
     /// Sends the releases of permits already dropped, and closes the connection for all clones.

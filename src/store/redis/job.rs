@@ -5,12 +5,16 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 use tokio::{sync::oneshot, time::Instant};
 
-use super::{delivery::Delivery, format};
+use super::{
+    delivery::Delivery,
+    format,
+    leases::{Standing, Tenure},
+};
 use crate::{
     key::Key,
     store::{
         Limits, StoreError,
-        query::{Ask, Change, Mode},
+        query::{Ask, Change},
     },
 };
 
@@ -65,6 +69,8 @@ pub(super) struct Lease {
     pub id: Arc<str>,
     /// Whether the caller chose the id, so that someone else may hold it already.
     pub chosen: bool,
+    /// One for each slot that a pass takes.
+    pub tenures: Vec<Tenure>,
 }
 
 /// One lease in one sorted set.
@@ -118,12 +124,15 @@ impl Work {
 }
 
 impl Question {
-    /// The slots that a pass takes.
-    pub(super) fn slots(&self) -> impl Iterator<Item = Slot> {
-        let lease = self.lease.as_ref().filter(|_| self.ask.mode != Mode::Peek);
-        lease
-            .into_iter()
-            .flat_map(|lease| self.subjects.iter().flat_map(|subject| subject.slots(&lease.id)))
+    pub(super) fn has_chosen_lease(&self) -> bool {
+        self.lease.as_ref().is_some_and(|lease| lease.chosen)
+    }
+
+    pub(super) fn shift_lease(&self, from: &[Standing], to: Standing) {
+        self.lease
+            .iter()
+            .flat_map(|lease| &lease.tenures)
+            .for_each(|tenure| tenure.shift(from, to));
     }
 }
 

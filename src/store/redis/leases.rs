@@ -1,7 +1,10 @@
-//! The leases that this process holds, and the permits that hold them.
+//! The leases that this process holds or has asked for.
+//!
+//! A check has a [`Tenure`] of its lease from before it is queued, and hands it to its permit. So
+//! however the check ends, dropping the last tenure releases whatever Redis may have granted.
 
 use std::{
-    collections::{HashMap, hash_map::Entry},
+    collections::hash_map::Entry,
     hash::{BuildHasher, RandomState},
     sync::{
         Arc,
@@ -9,83 +12,122 @@ use std::{
     },
 };
 
+use ahash::AHashMap;
 use parking_lot::Mutex;
 
-use super::{Redis, job::Slot};
-use crate::store::{Permit, permit::Hold};
+use super::{Redis, job::Slot, link::Link};
+use crate::store::permit::Hold;
 
 pub(super) struct Leases {
-    held: Mutex<HashMap<Slot, Holders>>,
+    known: Mutex<AHashMap<Slot, Record>>,
     /// Random, so that no two processes make the same id.
     node: u128,
     issued: AtomicU64,
 }
 
-/// Several permits hold one lease when a caller takes its own id twice.
-#[derive(Default)]
-struct Holders {
-    permits: usize,
-    detached: bool,
+/// Several tenures share a record when a caller takes its own id more than once.
+struct Record {
+    tenures: usize,
+    standing: Standing,
+    /// Tells this lease from an earlier one of the same id.
+    generation: u64,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Standing {
+    /// Not granted, or not ours to release.
+    Absent,
+    /// Perhaps granted: released at the end, but not renewed.
+    Possible,
+    Held,
+    /// Renewed while a tenure lasts, and not released.
+    Detached,
 }
 
 impl Leases {
     pub(super) fn new() -> Self {
         let random = || u128::from(RandomState::new().hash_one(std::process::id()));
-        Self { held: Mutex::default(), node: random() << 32 ^ random(), issued: AtomicU64::new(0) }
+        Self { known: Mutex::default(), node: random() << 32 ^ random(), issued: AtomicU64::new(0) }
     }
 
     pub(super) fn new_id(&self) -> Arc<str> {
         format!("{:x}-{:x}", self.node, self.issued.fetch_add(1, Relaxed)).into()
     }
 
-    /// Calls `queue` under the lock, so that no release can get ahead of these renewals.
-    pub(super) fn renew(&self, queue: impl FnOnce(Vec<Slot>)) {
-        let held = self.held.lock();
-        queue(held.keys().cloned().collect());
+    pub(super) fn all(&self) -> Vec<Slot> {
+        self.known.lock().keys().cloned().collect()
     }
 
     pub(super) fn is_held(&self, slot: &Slot) -> bool {
-        self.held.lock().contains_key(slot)
+        self.known
+            .lock()
+            .get(slot)
+            .is_some_and(|record| matches!(record.standing, Standing::Held | Standing::Detached))
     }
 
-    /// Stops renewing a lease that was released by its id.
-    pub(super) fn forget(&self, slot: &Slot) {
-        self.held.lock().remove(slot);
-    }
-
-    /// Whether the lease should now end.
-    fn leave(&self, slot: &Slot) -> bool {
-        let mut held = self.held.lock();
-        let Entry::Occupied(mut holders) = held.entry(slot.clone()) else { return false };
-        holders.get_mut().permits -= 1;
-        holders.get().permits == 0 && !holders.remove().detached
+    /// Disowns a lease that is being released by its id. Returns whether it was known here.
+    pub(super) fn forget(&self, slot: &Slot) -> bool {
+        self.known.lock().remove(slot).is_some()
     }
 }
 
-pub(super) fn hold(redis: &Redis, slots: Vec<Slot>) -> Option<Permit> {
-    let mut held = redis.link().leases.held.lock();
-    slots.iter().for_each(|slot| held.entry(slot.clone()).or_default().permits += 1);
-    (!slots.is_empty()).then(|| Permit::holding(Held { redis: redis.clone(), slots }))
+pub(super) struct Tenure {
+    link: Arc<Link>,
+    slot: Slot,
+    generation: u64,
 }
 
-struct Held {
-    redis: Redis,
-    slots: Vec<Slot>,
-}
+impl Tenure {
+    pub(super) fn new(link: &Arc<Link>, slot: Slot) -> Self {
+        let fresh = || Record {
+            tenures: 0,
+            standing: Standing::Absent,
+            generation: link.leases.issued.fetch_add(1, Relaxed),
+        };
+        let mut known = link.leases.known.lock();
+        let record = known.entry(slot.clone()).or_insert_with(fresh);
+        record.tenures += 1;
+        Self { link: link.clone(), slot, generation: record.generation }
+    }
 
-impl Hold for Held {
-    fn detach(&self) {
-        let mut held = self.redis.link().leases.held.lock();
-        for slot in &self.slots {
-            held.entry(slot.clone()).and_modify(|holders| holders.detached = true);
+    /// Moves the lease to `to`, if it stands at one of `from`.
+    pub(super) fn shift(&self, from: &[Standing], to: Standing) {
+        if let Some(record) = self.link.leases.known.lock().get_mut(&self.slot)
+            && record.generation == self.generation
+            && from.contains(&record.standing)
+        {
+            record.standing = to;
         }
     }
 }
 
-impl Drop for Held {
+impl Drop for Tenure {
     fn drop(&mut self) {
-        let link = self.redis.link();
-        self.slots.retain(|slot| link.leases.leave(slot));
-        link.release(self.slots.drain(..));
+        let mut known = self.link.leases.known.lock();
+        let Entry::Occupied(mut record) = known.entry(self.slot.clone()) else { return };
+        if record.get().generation != self.generation {
+            return;
+        }
+        record.get_mut().tenures -= 1;
+        if record.get().tenures == 0
+            && let (slot, Record { standing: Standing::Possible | Standing::Held, .. }) =
+                record.remove_entry()
+        {
+            // Under the lock, so that a new take of the same id is queued behind the release.
+            self.link.release(slot);
+        }
+    }
+}
+
+/// What a permit holds.
+pub(super) struct Held {
+    pub tenures: Vec<Tenure>,
+    /// Dropped last, so that the connection outlives the releases.
+    pub _redis: Redis,
+}
+
+impl Hold for Held {
+    fn detach(&self) {
+        self.tenures.iter().for_each(|tenure| tenure.shift(&[Standing::Held], Standing::Detached));
     }
 }

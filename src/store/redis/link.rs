@@ -19,7 +19,9 @@ use super::{
     connection::{self, Connection, Trouble},
     dispatcher,
     endpoint::Endpoint,
+    failure::Fallbacks,
     format,
+    health::Health,
     job::{Job, Outcome, Question, Slot, Subject, Work},
     leases::Leases,
     program::{self, Setting},
@@ -35,6 +37,8 @@ pub(super) struct Link {
     pub endpoint: Endpoint,
     pub settings: Settings,
     pub time: Time,
+    pub health: Health,
+    pub fallbacks: Fallbacks,
     pub leases: Leases,
     pub refusals: Refusals,
     pub wakeups: Arc<Wakeups>,
@@ -78,6 +82,8 @@ impl Link {
             endpoint,
             time: Time::new(settings.time.clone()),
             settings,
+            health: Health::default(),
+            fallbacks: Fallbacks::default(),
             leases: Leases::new(),
             refusals: Refusals::default(),
             wakeups: Wakeups::new(),
@@ -111,14 +117,16 @@ impl Link {
     pub(super) fn push(self: &Arc<Self>, jobs: impl IntoIterator<Item = Job>) {
         self.start(None);
         let mut queue = self.queue.lock();
-        let was_empty = queue.jobs.is_empty();
+        let (was_empty, mut rejected) = (queue.jobs.is_empty(), Vec::new());
         for job in jobs {
             match self.obstacle(&queue, &job) {
-                Some(error) => job.fail(error),
+                Some(error) => rejected.push((job, error)),
                 None => queue.jobs.push_back(job),
             }
         }
+        // Dropping a job can queue a release, so never under the lock.
         drop(queue);
+        rejected.into_iter().for_each(|(job, error)| job.fail(error));
         if was_empty {
             self.has_work.notify_one();
         }
@@ -148,13 +156,11 @@ impl Link {
     }
 
     /// A release is worth sending until the lease would have ended anyway.
-    pub(super) fn release(&self, slots: impl Iterator<Item = Slot>) {
-        for slot in slots {
-            self.push_own(Job::unattended(
-                Work::Release(slot),
-                Instant::now() + self.settings.lease_ttl,
-            ));
-        }
+    pub(super) fn release(&self, slot: Slot) {
+        self.push_own(Job::unattended(
+            Work::Release(slot),
+            Instant::now() + self.settings.lease_ttl,
+        ));
     }
 
     /// Tells waiters and the memory of refusals that `work` may free quota.
@@ -209,17 +215,19 @@ impl Link {
             if self.endpoint.is_cluster() {
                 self.nodes.refresh(&mut connection).await?;
             }
-            self.time.synchronize(&mut connection, &format::own_key(prefix, "clock")).await?;
+            connection.timeout = *timeout;
+            // In Cluster the other nodes are still of use, and the heartbeat tries again.
+            let usable = |error: &redis::RedisError| {
+                self.endpoint.is_cluster() && Trouble::of(error) != Trouble::Rejected
+            };
+            match self.time.synchronize(&mut connection, &format::own_key(prefix, "clock")).await {
+                Err(error) if !usable(&error) => return Err(error),
+                _ => {}
+            }
             let probe =
                 Job::unattended(Work::Probe(format::own_key(prefix, "probe")), Instant::now());
-            connection.timeout = *timeout;
             match connection.run(&program::encode(&[probe], &self.setting()).0).await {
-                // The other nodes of a Cluster are still of use.
-                Err(error)
-                    if !self.endpoint.is_cluster() || Trouble::of(&error) == Trouble::Rejected =>
-                {
-                    Err(error)
-                }
+                Err(error) if !usable(&error) => Err(error),
                 _ => Ok(connection),
             }
         };
@@ -241,14 +249,6 @@ impl Link {
             lease_ms: self.settings.lease_ttl.as_millis() as u64,
             margin_ms: self.time.margin_ms(),
         }
-    }
-
-    pub(super) fn is_degraded(&self) -> bool {
-        #[cfg(feature = "redis-cluster")]
-        if !self.nodes.probes("").is_empty() {
-            return true;
-        }
-        self.queue.lock().outage.is_some()
     }
 
     pub(super) fn close(&self) {

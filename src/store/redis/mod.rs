@@ -14,6 +14,7 @@ mod endpoint;
 mod failure;
 mod format;
 mod handle;
+mod health;
 mod job;
 mod leases;
 mod link;

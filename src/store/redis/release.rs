@@ -35,17 +35,28 @@ impl<'a> Release<'a> {
         let link = self.store.redis().link();
         let mut answers = Vec::new();
         for slot in self.store.subject(&self.target).slots(&self.id) {
-            link.leases.forget(&slot);
+            let ours = link.leases.forget(&slot).then(|| slot.clone());
             let (job, pending) = link.job(Work::Release(slot));
             queue(job);
-            answers.push(pending);
+            answers.push((pending, ours));
         }
-        Reply::later(async {
+        let link = link.clone();
+        Reply::later(async move {
             let mut was_held = false;
-            for pending in answers {
-                was_held |= matches!(pending.outcome().await?, Answer::Done(true));
+            let mut failure = None;
+            for (pending, ours) in answers {
+                match pending.outcome().await {
+                    Ok(answer) => was_held |= matches!(answer, Answer::Done(true)),
+                    Err(error) => {
+                        // Its permit no longer would, so keep trying in the background.
+                        ours.into_iter()
+                            .filter(|slot| !link.leases.is_held(slot))
+                            .for_each(|slot| link.release(slot));
+                        failure = Some(error);
+                    }
+                }
             }
-            Ok(was_held)
+            failure.map_or(Ok(was_held), Err)
         })
     }
 }

@@ -1,14 +1,16 @@
 //! One exchange with Redis, and the delivery of its answers.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use redis::{RedisError, RedisResult};
+use tokio::time::Instant;
 
 use super::{
     connection::Connection,
     delivery::Delivery,
     format,
     job::{Answer, Job, Work},
+    leases::Standing,
     link::Link,
     program,
     refusals::Timing,
@@ -28,6 +30,14 @@ pub(super) async fn run(
     jobs: Vec<Job>,
 ) -> Result<(), Failed> {
     let sent = link.time.local();
+    for job in &jobs {
+        // Someone else may hold an id that the caller chose, so that must wait for the answer.
+        if let Work::Decide(question) = &job.work
+            && !question.has_chosen_lease()
+        {
+            question.shift_lease(&[Standing::Absent], Standing::Possible);
+        }
+    }
     let (call, visits) = program::encode(&jobs, &link.setting());
     let mut replay = match connection.run(&call).await {
         Ok(reply) => Replay::new(reply, visits),
@@ -52,6 +62,20 @@ fn deliver(link: &Arc<Link>, job: Job, replayed: Result<Replayed, StoreError>, t
             Err(error)
         }
         (Work::Decide(question), Ok(Replayed::Decided { mut decision, held_before, cells })) => {
+            match (decision.is_allowed(), question.has_chosen_lease()) {
+                (true, true) if !held_before => {
+                    question.shift_lease(&[Standing::Absent], Standing::Possible)
+                }
+                // An earlier attempt, ours or the Cluster client's, may have taken the slot and
+                // spent the rate that now refuses.
+                (false, false)
+                    if !job.resent
+                        && (!link.endpoint.is_cluster() || decision.tightest.is_slots) =>
+                {
+                    question.shift_lease(&[Standing::Possible], Standing::Absent)
+                }
+                _ => {}
+            }
             let watch = (!decision.is_allowed()).then(|| link.watch(&question));
             let by_rate =
                 decision.standings().any(|(_, standing)| standing.retry > 0 && !standing.is_slots);
@@ -73,7 +97,6 @@ fn deliver(link: &Arc<Link>, job: Job, replayed: Result<Replayed, StoreError>, t
                 question,
                 decision,
                 decided_at: timing.decided,
-                held_before,
                 deadline,
             }))
         }
@@ -90,8 +113,11 @@ fn deliver(link: &Arc<Link>, job: Job, replayed: Result<Replayed, StoreError>, t
 
 /// Finds a dead connection before a request does, and probes the Cluster nodes that are down.
 ///
-/// Returns whether one of those is back.
-pub(super) async fn heartbeat(link: &Arc<Link>, mut connection: Connection) -> RedisResult<bool> {
+/// Returns the time of a round trip, and whether one of those nodes is back.
+pub(super) async fn heartbeat(
+    link: &Arc<Link>,
+    mut connection: Connection,
+) -> RedisResult<(Duration, bool)> {
     let prefix = &link.settings.prefix;
     #[cfg(feature = "redis-cluster")]
     if link.endpoint.is_cluster() {
@@ -100,16 +126,17 @@ pub(super) async fn heartbeat(link: &Arc<Link>, mut connection: Connection) -> R
         let _ = link.time.synchronize(&mut connection, &format::own_key(prefix, "clock")).await;
         let mut restored = false;
         for name in link.nodes.probes(prefix) {
-            let probe = Job::unattended(Work::Probe(name.clone()), tokio::time::Instant::now());
+            let probe = Job::unattended(Work::Probe(name.clone()), Instant::now());
             if run(link, connection.clone(), vec![probe]).await.is_ok() && link.nodes.mark_up(&name)
             {
-                tracing::info!("a Redis Cluster node is back");
                 restored = true;
             }
         }
-        return Ok(restored);
+        return Ok((Duration::ZERO, restored));
     }
+    let sent = Instant::now();
     connection.send(&redis::cmd("PING")).await?;
+    let round_trip = sent.elapsed();
     link.time.synchronize(&mut connection, &format::own_key(prefix, "clock")).await?;
-    Ok(false)
+    Ok((round_trip, false))
 }

@@ -4,17 +4,17 @@ use parking_lot::RwLock;
 use smallvec::SmallVec;
 
 use super::{
-    OnFailure, Redis, Release,
-    failure::Fallback,
+    OnFailure, Redis, Release, failure,
     format::{self, Names},
     job::{Answer, Job, Lease, Question, Subject, Work},
+    leases::Tenure,
     link::{Pending, unavailable},
 };
 use crate::{
     key::Key,
     store::{
-        Adjustment, Check, Decision, Limits, Query, Reply, Store, StoreError, StoreErrorKind,
-        Target,
+        Adjustment, Check, Decision, Limits, MemoryStore, Query, Reply, Store, StoreError,
+        StoreErrorKind, Target,
         ledger::{self, Account},
         query::Change,
     },
@@ -42,7 +42,6 @@ struct Shared {
     name: String,
     names: Names,
     limits: RwLock<Limits>,
-    fallback: Fallback,
 }
 
 impl RedisStore {
@@ -54,7 +53,6 @@ impl RedisStore {
             names: Names::new(&link.settings.prefix, &name, link.settings.hashing),
             name,
             limits: RwLock::new(limits.into()),
-            fallback: Fallback::new(link.time.manual().cloned()),
         };
         Self { shared: Arc::new(shared), on_failure: OnFailure::default() }
     }
@@ -121,18 +119,26 @@ impl RedisStore {
                 Ok(decision) => Ok(decision),
                 Err(error) => {
                     query.first.limits.get_or_insert_with(|| store.shared.limits.read().clone());
-                    Box::pin(store.shared.fallback.decide(store.on_failure, &query, error)).await
+                    let (link, name) = (store.redis().link(), &store.shared.name);
+                    Box::pin(store.on_failure.decide(link, name, &query, error)).await
                 }
             }
         })
     }
 
+    fn fallback(&self) -> Option<MemoryStore> {
+        self.redis().link().fallbacks.if_used(&self.shared.name)
+    }
+
     fn question(&self, query: &Query, subjects: SmallVec<[Subject; 1]>) -> Question {
         let link = self.redis().link();
         let mut rules = subjects.iter().flat_map(|subject| subject.limits.rules());
-        let lease = rules.any(|rule| rule.holds_slots()).then(|| Lease {
-            id: query.lease.clone().unwrap_or_else(|| link.leases.new_id()),
-            chosen: query.lease.is_some(),
+        let lease = rules.any(|rule| rule.holds_slots()).then(|| {
+            let id = query.lease.clone().unwrap_or_else(|| link.leases.new_id());
+            let slots =
+                subjects.iter().filter(|_| !query.is_peek()).flat_map(|subject| subject.slots(&id));
+            let tenures = slots.map(|slot| Tenure::new(link, slot)).collect();
+            Lease { id, chosen: query.lease.is_some(), tenures }
         });
         Question { subjects, ask: query.ask, lease, ticket: link.wakeups.ticket() }
     }
@@ -159,7 +165,7 @@ impl Check<'_, RedisStore> {
     /// Takes the slot under an id of your own. Taking the same id twice holds one slot.
     ///
     /// With [`Permit::detach`](crate::Permit::detach) and [`RedisStore::release`], one process can
-    /// take a slot and another free it.
+    /// take a slot and another free it. Ids need Redis, so [`OnFailure::Local`] acts as `Deny`.
     pub fn lease(mut self, id: impl AsRef<str>) -> Self {
         self.query.lease = Some(id.as_ref().into());
         self
@@ -176,11 +182,7 @@ impl Store for RedisStore {
         let mut local = adjustment.clone();
         local.target.limits = Some(subject.limits.clone());
         if adjustment.degraded {
-            return self
-                .shared
-                .fallback
-                .if_used()
-                .map_or(Reply::ready(Ok(())), |store| store.adjust(&local));
+            return self.fallback().map_or(Reply::ready(Ok(())), |store| store.adjust(&local));
         }
         let pending = self.redis().link().call(Work::Adjust {
             subject,
@@ -194,13 +196,17 @@ impl Store for RedisStore {
                 // That charge is in Redis; crediting it here would free someone else's.
                 (OnFailure::Deny, _) | (_, Change::Undo { .. }) => Err(error),
                 (OnFailure::Allow, _) => Ok(()),
-                (OnFailure::Local, _) => store.shared.fallback.store().adjust(&local).await,
+                (OnFailure::Local, _) => {
+                    failure::local_store(store.redis().link(), &store.shared.name)
+                        .adjust(&local)
+                        .await
+                }
             }
         })
     }
 
     fn forget(&self, key: &Key) -> Reply<()> {
-        drop(self.shared.fallback.if_used().map(|store| store.forget(key)));
+        drop(self.fallback().map(|store| store.forget(key)));
         let pending = self
             .redis()
             .link()
@@ -209,7 +215,7 @@ impl Store for RedisStore {
     }
 
     fn forget_all(&self) -> Reply<()> {
-        drop(self.shared.fallback.if_used().map(Store::forget_all));
+        drop(self.fallback().map(|store| store.forget_all()));
         let (redis, pattern) = (self.redis().clone(), self.shared.names.pattern());
         Reply::later(async move {
             let link = redis.link();

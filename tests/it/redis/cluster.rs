@@ -75,6 +75,19 @@ async fn a_slot_moved_under_load_loses_no_count() {
 }
 
 #[tokio::test]
+async fn a_slot_that_is_slow_to_move_does_not_take_its_node_down() {
+    let nodes = cluster().await;
+    let store = strict(&connect(&nodes, secs(2)).await, Limit::concurrent(5));
+    let _held = store.check("k").await.unwrap();
+    let from = nodes.iter().position(|node| !node.keys().is_empty()).unwrap();
+    let slot: u16 = nodes[from].run("CLUSTER KEYSLOT api:s:k");
+    let target: String = nodes[(from + 1) % 3].run("CLUSTER MYID");
+    nodes[from].run::<()>(&format!("CLUSTER SETSLOT {slot} MIGRATING {target}"));
+    assert!(store.check("k").await.is_err());
+    assert!(try_join_all((0..30).map(|key| store.check(key).into_future())).await.is_ok());
+}
+
+#[tokio::test]
 async fn a_node_that_is_down_degrades_only_its_own_keys() {
     let mut nodes = cluster().await;
     let redis = connect(&nodes, secs(1)).await;

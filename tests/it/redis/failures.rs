@@ -107,16 +107,29 @@ async fn a_script_flush_or_restart_between_requests_gives_a_normal_decision_in_r
 }
 
 #[tokio::test]
+async fn failures_that_open_no_breaker_are_logged_once_each_time() {
+    let (logs, server) = (Logs::capture(), Server::start().await);
+    let redis = server.connect().await;
+    let store = RedisStore::new(&redis, "api", Limit::per_day(99));
+    for incident in 1..=2 {
+        server.run::<()>("ACL SETUSER default -set");
+        assert!(passes(&store, 5).await == 5 && redis.is_degraded());
+        server.run::<()>("ACL SETUSER default +set");
+        eventually("it is well again", async || !redis.is_degraded()).await;
+        assert_eq!((logs.count("WARN"), logs.count("Redis is back")), (incident, incident));
+    }
+}
+
+#[tokio::test]
 async fn an_open_breaker_answers_without_waiting() {
     let server = Server::start().await;
     let redis = server.builder().timeout(ms(500)).connect().await.unwrap();
     let store = strict(&redis, Limit::per_day(5));
     server.signal("STOP");
     assert_eq!(store.check("k").await.unwrap_err().kind(), StoreErrorKind::Unavailable);
-    eventually("the breaker is open", async || redis.is_degraded()).await;
-    assert!(
-        futures_util::FutureExt::now_or_never(store.check("k").into_future()).unwrap().is_err()
-    );
+    let at_once = || futures_util::FutureExt::now_or_never(store.check("k").into_future());
+    eventually("the breaker is open", async || at_once().is_some()).await;
+    assert!(at_once().unwrap().is_err() && redis.is_degraded());
 }
 
 #[tokio::test]
@@ -127,6 +140,7 @@ async fn each_policy_answers_for_a_redis_that_is_down_at_start() {
     let store = |policy| RedisStore::new(&redis, "api", Limit::per_day(3)).on_failure(policy);
     let local = RedisStore::new(&redis, "api", Limit::per_day(3));
     assert_eq!((passes(&local, 5).await, passes(&store(OnFailure::Allow), 5).await), (3, 5));
+    assert_eq!(passes(&store(OnFailure::Local), 1).await, 0);
     assert!(store(OnFailure::Allow).check("k").await.unwrap().is_degraded());
     local.refund("k", 1).await.unwrap();
     assert_eq!(passes(&local, 5).await, 1);

@@ -63,6 +63,8 @@ async fn keys_are_named_as_documented() {
     for (builder, key, name) in [
         (&plain, Key::from("user:7 {x}"), "s:user:7%20%7Bx%7D"),
         (&plain, Key::from(-7), "n:-7"),
+        (&plain, key::Route.extract(&request).unwrap(), "route:GET%20/"),
+        (&plain, key::Host.key_for("A.test.").unwrap(), "host:a.test"),
         (&plain, address("192.0.2.1"), "ip:192.0.2.1"),
         (&plain, address("2001:db8::1"), "ip:2001:db8::"),
         (&plain, Key::from(key::Global).in_clause(1), "and1:global"),
@@ -80,12 +82,12 @@ async fn keys_are_named_as_documented() {
         ),
         (
             &plain,
-            (key::Global, key::Route).extract(&request).unwrap(),
+            (key::Global, key::from_fn(|_| Some("GET /"))).extract(&request).unwrap(),
             "h:4e9afcd221d5fb7a985a93be239e73cd9d2f61d0",
         ),
         (
             &plain,
-            key::User.or(key::Route).extract(&request).unwrap(),
+            key::User.or(key::from_fn(|_| Some("GET /"))).extract(&request).unwrap(),
             "h:9226fe80c12ed6060b9ae40c89097e7099bdae10",
         ),
         (

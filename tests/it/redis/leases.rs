@@ -70,7 +70,10 @@ async fn an_acquire_that_timed_out_leaves_no_slot() {
     let store = strict(&redis, Limit::concurrent(1));
     server.signal("STOP");
     assert!(store.check("k").await.is_err());
-    eventually("the breaker is open", async || redis.is_degraded()).await;
+    eventually("the breaker is open", async || {
+        store.peek("k").into_future().now_or_never().is_some()
+    })
+    .await;
     server.signal("CONT");
     eventually("the slot is free", async || {
         store.peek("k").await.is_ok_and(|peek| peek.is_allowed())
@@ -117,6 +120,55 @@ async fn a_chosen_lease_is_one_slot_and_can_be_released_elsewhere() {
     assert_eq!(left(&there).await, 0.0);
     clock.advance(secs(1));
     assert_eq!(left(&there).await, 1.0);
+}
+
+#[tokio::test]
+async fn an_earlier_take_of_a_chosen_id_never_releases_a_later_one() {
+    let server = Server::start().await;
+    let store = strict(&server.connect().await, Limit::concurrent(1));
+    let take = || store.check("k").lease("x").into_future();
+    let is_held_until_dropped = async |holder: Decision| {
+        assert_eq!(left(&store).await, 0.0);
+        drop(holder);
+        assert_eq!(left(&store).await, 1.0);
+    };
+
+    let (cancelled, retry) = (take(), take());
+    let retry = retry.await.unwrap();
+    drop(cancelled);
+    is_held_until_dropped(retry).await;
+
+    let stale = take().await.unwrap();
+    assert!(store.release("k", "x").await.unwrap());
+    let fresh = take().await.unwrap();
+    drop(stale);
+    is_held_until_dropped(fresh).await;
+
+    let (first, queued) = (take().await.unwrap(), take());
+    drop(first);
+    is_held_until_dropped(queued.await.unwrap()).await;
+}
+
+#[tokio::test]
+async fn renewals_do_not_fill_the_queue() {
+    let (server, mut held) = (Server::start().await, Vec::new());
+    let redis = server
+        .builder()
+        .clock(ManualClock::new())
+        .max_queue(5)
+        .lease_ttl(ms(200))
+        .connect()
+        .await
+        .unwrap();
+    let store = strict(&redis, Limit::concurrent(999));
+    while held.len() < 600 {
+        held.push(store.check("k").await.unwrap());
+    }
+    let renewed = server.calls("zadd") + 20;
+    eventually("all are renewed again", async || {
+        left(&store).await == 399.0 && server.calls("zadd") > renewed
+    })
+    .await;
 }
 
 #[tokio::test]

@@ -3,7 +3,7 @@
 -- A cell is { meter, at, used, blocked_until, log }. A meter's kind is g (GCRA), t (token bucket),
 -- f (fixed window), w (sliding window) or s (slots).
 
-local MAX_USED, MAX_BUCKETS = '4000000000000000000', 64
+local MAX_USED, MAX_BUCKETS, MAX_SKEW = '4000000000000000000', 64, 15e6
 local meters = {}
 
 -- Nil if `head` is not one that this format knows.
@@ -26,7 +26,18 @@ local function meter_of(head)
   return meter
 end
 
+-- Moves a cell onto a clock that has been set back.
+local function rewind(cell, by)
+  cell.at, cell.blocked_until = cell.at - by, math.max(cell.blocked_until - by, 0)
+  for _, bucket in ipairs(cell.log or {}) do
+    bucket[1] = math.max(bucket[1] - by, 0)
+  end
+end
+
 local function advance(cell, now)
+  if cell.at > now + MAX_SKEW then
+    rewind(cell, cell.at - now)
+  end
   local meter = cell.meter
   local kind, elapsed = meter.kind, now - cell.at
   if kind == 'g' then

@@ -34,6 +34,7 @@ local function open(cells, meter, peeks)
   end
   local cell = cells[index]
   if cell then
+    cells.dirty = cells.dirty or (cell.at > now + MAX_SKEW and not peeks)
     advance(cell, now)
     if cell.meter == meter then
       return cell
