@@ -1,8 +1,8 @@
 //! The arithmetic of each limit: no I/O, locks or clock.
 //!
 //! Amounts are millionths and times are microseconds. `store/redis/lua` mirrors every change of
-//! state made here. No algorithm moves its state back in time, so a clock that steps back
-//! neither takes quota away nor grants the same interval twice.
+//! state made here. No algorithm moves its state back in time, so clocks that disagree neither
+//! take quota away nor grant the same interval twice.
 
 mod fixed_window;
 mod gcra;
@@ -16,10 +16,12 @@ pub(crate) use sliding_window::SlidingWindow;
 pub(crate) use slots::Slots;
 pub(crate) use token_bucket::TokenBucket;
 
-use crate::limit::{Kind, amount::MAX_CAPACITY};
+use crate::limit::{Kind, SECOND, amount::MAX_CAPACITY};
 
 /// Where debt saturates.
 pub(crate) const MAX_USED: u64 = 4 * MAX_CAPACITY;
+/// A clock this far behind a state has been set back, and waiting for it would refuse falsely.
+const MAX_SKEW: u64 = 15 * SECOND;
 /// Where waits saturate, leaving room to add a timestamp.
 const MAX_WAIT: u64 = u64::MAX / 4;
 
@@ -32,6 +34,20 @@ pub(crate) struct State {
     pub used: u128,
     /// A sliding window's `(time of last charge, amount)` buckets, oldest first.
     pub log: Vec<(u64, u64)>,
+}
+
+impl State {
+    /// How far the clock has been set back since this state, if that is more than skew.
+    #[inline]
+    pub(crate) fn setback(&self, now: u64) -> Option<u64> {
+        (self.at > now + MAX_SKEW).then(|| self.at - now)
+    }
+
+    /// Moves the state onto a clock that has been set back.
+    pub(crate) fn rewind(&mut self, by: u64) {
+        self.at -= by;
+        self.log.iter_mut().for_each(|(last, _)| *last = last.saturating_sub(by));
+    }
 }
 
 /// The steps of a decision. Every method but `advance` expects a state advanced to `now`.

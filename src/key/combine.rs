@@ -6,7 +6,8 @@ use super::{Key, KeyError, KeyExtractor, extractor::Issued};
 
 /// One key or, when that is missing, another. Made by `or`.
 ///
-/// A value from one side never collides with a value from the other.
+/// Text or a number from one side never collides with a key from the other. Where both sides give
+/// the same IP address, that is one client and one key.
 #[derive(Debug, Clone)]
 pub struct Or<A, B> {
     first: A,

@@ -2,16 +2,20 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use http::{header::HOST, request::Parts, uri::Authority};
 
-use super::{Key, KeyError, KeyExtractor, header::only_value, ip::unwrap_ipv4};
+use super::{Key, KeyError, KeyExtractor, header::only_value, ip::unwrap_ipv4, value::Kind};
 
 /// Keys by destination host: the request target's, or else the `Host` header's.
 ///
-/// A host is one key whatever its letter case, trailing dot, address spelling or port. The key is
-/// the text that [`Host::canonical`] returns.
+/// A host is one key whatever its letter case, trailing dot, address spelling or port.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Host;
 
 impl Host {
+    /// The key of requests for `host` (given without a port), to peek at or reset it.
+    pub fn key_for(&self, host: &str) -> Option<Key> {
+        Self::canonical(host).map(|host| Key::new(Kind::Host, host.as_bytes()))
+    }
+
     /// The one spelling of a host (given without a port), or `None` if it is not a valid host.
     ///
     /// ```
@@ -67,14 +71,13 @@ fn address_part(part: &str) -> Option<u32> {
 impl KeyExtractor for Host {
     fn extract(&self, request: &Parts) -> Result<Key, KeyError> {
         let host = match request.uri.host() {
-            Some(host) => Self::canonical(host),
+            Some(host) => self.key_for(host),
             None => {
                 let values = request.headers.get_all(HOST).iter().map(|value| value.as_bytes());
                 let authority = Authority::try_from(only_value(values, "host header")?);
-                authority.ok().and_then(|authority| Self::canonical(authority.host()))
+                authority.ok().and_then(|authority| self.key_for(authority.host()))
             }
         };
-        host.map(Key::from)
-            .ok_or_else(|| KeyError::invalid("the host is not a valid name or address"))
+        host.ok_or_else(|| KeyError::invalid("the host is not a valid name or address"))
     }
 }

@@ -86,6 +86,8 @@ impl Ip {
             IpAddr::V4(address) => address.into(),
             IpAddr::V6(address) => match tunnelled_ipv4(address) {
                 Some(client) => client.into(),
+                // Another layout of local-use NAT64: the client is somewhere in the whole address.
+                None if address.segments()[..3] == [0x64, 0xff9b, 1] => address.into(),
                 None => {
                     let host_bits = u128::MAX.checked_shr(self.ipv6_prefix.into()).unwrap_or(0);
                     Ipv6Addr::from_bits(address.to_bits() & !host_bits).into()
@@ -173,7 +175,7 @@ fn tunnelled_ipv4(address: Ipv6Addr) -> Option<Ipv4Addr> {
     match address.segments() {
         [0x2002, ..] => Some((bits >> 80) as u32),
         [0x2001, 0, ..] => Some(!(bits as u32)),
-        [0x64, 0xff9b, 1, ..] => Some(bits as u32),
+        [0x64, 0xff9b, 1, _, 0, 0, 0x100..=0xffff, _] => Some(bits as u32),
         _ => None,
     }
     .map(Ipv4Addr::from_bits)

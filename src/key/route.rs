@@ -17,6 +17,6 @@ impl KeyExtractor for Route {
         let method = if request.method == Method::HEAD { "GET" } else { request.method.as_str() };
         let mut prefix = smallvec::SmallVec::<[u8; 16]>::from_slice(method.as_bytes());
         prefix.push(b' ');
-        Ok(Key::joined(Kind::Text, &prefix, route.as_bytes()))
+        Ok(Key::joined(Kind::Route, &prefix, route.as_bytes()))
     }
 }

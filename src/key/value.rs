@@ -26,6 +26,8 @@ pub(super) enum Kind {
     Cookie = 8,
     Pair = 9,
     Fallback = 10,
+    Route = 11,
+    Host = 12,
 }
 
 /// Whom a limit is counted for.
@@ -150,6 +152,10 @@ impl fmt::Display for Key {
         padded.iter_mut().zip(payload).for_each(|(to, from)| *to = *from);
         if kind == Kind::Text as u8 {
             write!(f, "s:{}", Escaped(payload, b":"))
+        } else if kind == Kind::Route as u8 {
+            write!(f, "route:{}", Escaped(payload, b""))
+        } else if kind == Kind::Host as u8 {
+            write!(f, "host:{}", Escaped(payload, b":"))
         } else if kind == Kind::Integer as u8 {
             let sign = if padded[0] == 1 { "-" } else { "" };
             write!(f, "n:{sign}{}", u128::from_le_bytes(padded) >> 8)

@@ -60,10 +60,11 @@ impl sealed::Sealed for f64 {
 impl Amount for f32 {}
 impl sealed::Sealed for f32 {
     fn millionths(self) -> Option<u64> {
-        f64::from(self).millionths()
+        self.approximate().millionths()
     }
+    /// Through text, so that `0.01_f32` means 0.01 and not 0.00999999977.
     fn approximate(self) -> f64 {
-        f64::from(self)
+        self.to_string().parse().unwrap_or(f64::NAN)
     }
 }
 
@@ -76,8 +77,19 @@ pub(crate) fn to_units(millionths: u64) -> f64 {
     }
 }
 
+/// Restates a count that has no exact millionths as `(millionths, period)` over a longer period:
+/// exactly for a fraction such as `1.0 / 3.0`, and otherwise as finely as the limits allow.
+pub(super) fn over_longer_period(count: f64, period: u64) -> (u64, u64) {
+    let longest = super::MAX_PERIOD / period;
+    if let Some((top, bottom)) = as_fraction(count).filter(|&(_, bottom)| bottom <= longest) {
+        return (top * UNIT, period * bottom);
+    }
+    let factor = 10_u64.pow(longest.min((1e9 / count) as u64).max(1).ilog10());
+    (sealed::Sealed::millionths(count * factor as f64).unwrap_or(0), period * factor)
+}
+
 /// The simple fraction that `value` was computed from, such as `(1, 3)` for `1.0 / 3.0`.
-pub(super) fn as_fraction(value: f64) -> Option<(u64, u64)> {
+fn as_fraction(value: f64) -> Option<(u64, u64)> {
     let (mut previous, mut current) = ((0.0, 1.0), (1.0, 0.0));
     let mut rest = value;
     for _ in 0..32 {

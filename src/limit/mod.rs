@@ -150,13 +150,10 @@ impl Limit {
     pub fn try_gcra(count: impl Amount, period: Duration) -> Result<Self, LimitError> {
         let (rounded, period) = (quantity("count", count)?, span("period", period)?);
         let capacity = default_capacity(rounded);
-        // A rate such as 1.0 / 3.0 has no exact millionths, but is a whole count per 3 periods.
-        let (count, period) = Some(count.approximate())
-            .filter(|&given| given != amount::to_units(rounded))
-            .and_then(amount::as_fraction)
-            .and_then(|(top, bottom)| Some((top * UNIT, period.checked_mul(bottom)?)))
-            .filter(|&(_, period)| period <= MAX_PERIOD)
-            .unwrap_or((rounded, period));
+        let (count, period) = match count.approximate() {
+            given if given == amount::to_units(rounded) => (rounded, period),
+            given => amount::over_longer_period(given, period),
+        };
         Ok(Self::of(Kind::Gcra { count, period, capacity }))
     }
 

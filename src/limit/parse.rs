@@ -86,7 +86,9 @@ impl<'a> Cursor<'a> {
         } else if self.symbol(&['/']) || self.keyword(&["per", "every", "each", "in", "a", "an"]) {
             self.duration()?
         } else {
-            return fail("the count must be followed by \"/\" or \"per\" and a period");
+            return fail(
+                "write the count in plain digits (no spaces, k or exponent), then \"/\" or \"per\" and a period",
+            );
         };
         Ok(Kind::Gcra { count, period, capacity: default_capacity(count) })
     }
@@ -109,13 +111,14 @@ impl<'a> Cursor<'a> {
     fn duration(&mut self) -> Parsed<u64> {
         let mut total: u128 = 0;
         loop {
-            let length = if self.at_number() { self.number("a period")? } else { UNIT };
+            let counted = self.at_number();
+            let length = if counted { self.number("a period")? } else { UNIT };
             let part = u128::from(length) * u128::from(unit_micros(self.word())?);
             total += part.div_ceil(u128::from(UNIT));
             if total > u128::from(MAX_PERIOD) {
                 return fail("the period is longer than 100 years");
             }
-            if !self.0.starts_with(|c: char| c.is_ascii_digit()) {
+            if !(counted && self.0.trim_start().starts_with(|c: char| c.is_ascii_digit())) {
                 return if total == 0 { fail("the period is zero") } else { Ok(total as u64) };
             }
         }

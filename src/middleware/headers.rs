@@ -1,7 +1,10 @@
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::{
+    cmp::Reverse,
+    time::{Duration, SystemTime, UNIX_EPOCH},
+};
 
 use http::{
-    HeaderMap, HeaderName, HeaderValue, Response, StatusCode,
+    HeaderMap, HeaderName, HeaderValue, Response,
     header::{Entry, RETRY_AFTER},
 };
 
@@ -17,6 +20,10 @@ use crate::{
 const LIMIT: HeaderName = HeaderName::from_static("x-ratelimit-limit");
 const REMAINING: HeaderName = HeaderName::from_static("x-ratelimit-remaining");
 const RESET: HeaderName = HeaderName::from_static("x-ratelimit-reset");
+
+/// Marks a refusal, whatever its status, so that outer layers leave its headers alone.
+#[derive(Clone)]
+struct Refused;
 
 /// The end of the year 9999, the last that an HTTP date can spell.
 const LAST_DATE: u64 = 253_402_300_799;
@@ -99,27 +106,35 @@ impl Headers {
         if !(self.on_allowed && self.x_ratelimit) {
             return;
         }
-        let refused_inside = response.status() == StatusCode::TOO_MANY_REQUESTS;
-        let headers = response.headers_mut();
         let remaining = standing.remaining / UNIT;
         // A map at its maximum size takes no more headers; that must not be a panic.
-        match headers.try_entry(REMAINING) {
+        match response.headers_mut().try_entry(REMAINING) {
             Ok(Entry::Vacant(entry)) => drop(entry.try_insert(numbers::value(remaining))),
-            Ok(Entry::Occupied(mut entry)) => {
-                // An inner layer has written its own figures: the tighter ones stand.
-                let inner = entry.get().to_str().ok().and_then(|text| text.parse::<u64>().ok());
-                if refused_inside || inner.is_some_and(|inner| inner <= remaining) {
+            Ok(Entry::Occupied(_)) => {
+                if !self.outranks(standing, response) {
                     return;
                 }
-                entry.insert(numbers::value(remaining));
-                headers.remove(RESET);
+                response.headers_mut().remove(RESET);
+                drop(response.headers_mut().try_insert(REMAINING, numbers::value(remaining)));
             }
             Err(_) => return,
         }
-        self.write_limit_and_reset(standing, headers);
+        self.write_limit_and_reset(standing, response.headers_mut());
     }
 
-    pub(super) fn write_refusal(self, decision: &Decision, headers: &mut HeaderMap) {
+    /// Whether `standing` is tighter than the figures that an inner layer has written.
+    fn outranks<B>(self, standing: Standing, response: &Response<B>) -> bool {
+        let number = |value: &HeaderValue| value.to_str().ok()?.parse::<u64>().ok();
+        let inner = |name| response.headers().get(name).and_then(number);
+        let ours =
+            (standing.remaining / UNIT, Reverse(number(&self.reset_format.value(standing.reset))));
+        response.extensions().get::<Refused>().is_none()
+            && inner(REMAINING).is_none_or(|remaining| ours < (remaining, Reverse(inner(RESET))))
+    }
+
+    pub(super) fn write_refusal<B>(self, decision: &Decision, response: &mut Response<B>) {
+        response.extensions_mut().insert(Refused);
+        let headers = response.headers_mut();
         let standing = decision.tightest;
         if self.x_ratelimit {
             drop(headers.try_insert(REMAINING, numbers::value(decision.remaining())));

@@ -87,7 +87,9 @@ impl<K: KeyExtractor, S: Store> RateLimitLayer<K, S> {
 
     /// Chooses the limits for each request, by plan or by key. `None` means the store's own.
     ///
-    /// Return a clone of a prebuilt [`Limits`] to avoid preparing them for every request.
+    /// If one key can get different limits by what it asks for (by method, say), give each a
+    /// [name](crate::Limit::named). Unnamed, every switch counts as a change of plan, which caps
+    /// or resets what the key has used.
     pub fn limit_for<L: Into<Limits>>(
         mut self,
         limits: impl Fn(&Parts) -> Option<L> + Send + Sync + 'static,

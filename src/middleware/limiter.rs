@@ -93,7 +93,7 @@ impl<K: KeyExtractor, S: Store> Limiter<K, S> {
             Some(respond) => respond(request, decision),
             None => rejection::refusal(request, decision),
         };
-        self.options.headers.write_refusal(decision, response.headers_mut());
+        self.options.headers.write_refusal(decision, &mut response);
         Err(Box::new(response))
     }
 

@@ -45,7 +45,11 @@ impl<'a, S: Store> Check<'a, S> {
         check
     }
 
-    /// Applies these limits in place of the store's own. What the key has used carries over.
+    /// Applies these limits in place of the store's own.
+    ///
+    /// A limit of the same name or position counts as a change of plan: usage carries over, capped
+    /// at the new capacity, or starts afresh under another algorithm. So [name](crate::Limit::named)
+    /// limits that one key uses side by side.
     pub fn limit(mut self, limits: impl Into<Limits>) -> Self {
         self.query.first.limits = Some(limits.into());
         self
@@ -54,7 +58,8 @@ impl<'a, S: Store> Check<'a, S> {
     /// Sleeps until the check passes, for pacing outgoing calls.
     ///
     /// Returns the refusal after `max_wait`, or at once if the quota cannot be there by then.
-    /// Waiters are not ordered, and one that is dropped is charged nothing.
+    /// Waiters are not ordered, and one that is dropped is charged nothing. Each attempt is a
+    /// check, so it starts any [`block_for`](crate::Limit::block_for).
     ///
     /// ```
     /// # use {std::time::Duration, tower_quota::{Limit, MemoryStore, StoreExt}};

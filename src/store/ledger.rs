@@ -40,6 +40,13 @@ impl Cell {
     }
 
     fn advance(&mut self, now: u64) {
+        if let Some(setback) = self.state.setback(now) {
+            self.state.rewind(setback);
+            self.blocked_until = self.blocked_until.saturating_sub(setback);
+        }
+        if self.blocked_until <= now {
+            self.blocked_until = 0;
+        }
         if let Some(algorithm) = &self.rule.algorithm {
             algorithm.meter().advance(&mut self.state, now);
         }

@@ -1,6 +1,6 @@
 //! Limits, prepared for a store.
 
-use std::{fmt, sync::Arc};
+use std::{cell::RefCell, fmt, sync::Arc};
 
 use crate::{
     algorithm::Algorithm,
@@ -13,7 +13,8 @@ use crate::{
 /// Whatever takes limits accepts a [`Limit`], an array or a `Vec`, and converts it to this.
 /// Converting allocates and cloning does not, so build a plan's limits once.
 ///
-/// A key's usage belongs to a limit's name or, without one, to its position.
+/// A key's usage belongs to a limit's name or, without one, to its position. An empty set allows
+/// everything.
 #[derive(Clone)]
 pub struct Limits(Arc<[Arc<Rule>]>);
 
@@ -112,7 +113,20 @@ impl FromIterator<Limit> for Limits {
 
 impl From<Limit> for Limits {
     fn from(limit: Limit) -> Self {
-        Self::from([limit])
+        // A closure that builds its limit for every request then allocates nothing, and its keys
+        // share one rule.
+        thread_local!(static RECENT: RefCell<Vec<Limits>> = const { RefCell::new(Vec::new()) });
+        let recent = RECENT.try_with(|recent| {
+            let mut recent = recent.borrow_mut();
+            if let Some(known) = recent.iter().find(|known| known.iter().eq([&limit])) {
+                return known.clone();
+            }
+            let fresh = Self::from([limit.clone()]);
+            recent.truncate(15);
+            recent.insert(0, fresh.clone());
+            fresh
+        });
+        recent.unwrap_or_else(|_| Self::from([limit]))
     }
 }
 

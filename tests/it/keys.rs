@@ -116,6 +116,7 @@ fn ipv6_clients_are_grouped_by_prefix() {
     assert!(!same(key::Ip::new().ipv6_prefix(64), "2001:db8::1", "2001:db8:0:ff::1"));
     assert!(!same(key::Ip::new().ipv6_prefix(128), "2001:db8::1", "2001:db8::2"));
     assert!(!same(key::Ip::new(), "::ffff:192.0.2.1", "::ffff:192.0.2.2"));
+    assert!(!same(key::Ip::new(), "64:ff9b:1:c000:2:100::", "64:ff9b:1:c000:2:200::"));
 }
 
 #[test]
@@ -245,7 +246,7 @@ fn a_host_is_one_key_however_it_is_spelled() {
         for spelling in spellings {
             assert_eq!(
                 key::Host.extract(&parts("::1", &[("host", spelling.as_bytes())])).unwrap(),
-                Key::from(host)
+                key::Host.key_for(host).unwrap()
             );
         }
     }

@@ -34,6 +34,21 @@ fn a_flood_of_new_keys_frees_no_limited_client() {
     }
 }
 
+#[tokio::test]
+async fn a_flood_frees_neither_a_costly_client_nor_one_that_spends_during_it() {
+    for (count, cost) in [(10, 6), (1, 1)] {
+        let ((store, clock), mut passed) = (bounded(Limit::per_hour(count), 100), 0);
+        for key in 0..5_000 {
+            clock.advance(ms(1));
+            drop(store.check(key).cost(cost).await.unwrap());
+            if key > 1_000 && key % 10 == 0 {
+                passed += usize::from(store.check("victim").cost(cost).await.unwrap().is_allowed());
+            }
+        }
+        assert_eq!(passed, 1, "{count}");
+    }
+}
+
 #[test]
 fn keys_that_have_used_least_go_first() {
     let (store, _) = bounded(Limit::per_hour(10), 100);

@@ -19,9 +19,9 @@ impl MemoryStoreBuilder {
 
     /// The most keys to keep. The default is 1,000,000.
     ///
-    /// A full store drops the keys that have used least of their quota. It never drops a key that
-    /// holds a slot or is being refused; if only those are left, a new key gets a
-    /// [`Full`](crate::StoreErrorKind::Full) error.
+    /// A full store drops the keys that have used least of their quota, and refused keys last. It
+    /// never drops a key that holds a slot, is blocked, or was refused and has nothing left. If
+    /// only those remain, a new key gets a [`Full`](crate::StoreErrorKind::Full) error.
     ///
     /// # Panics
     ///

@@ -65,7 +65,9 @@ impl Entry {
         now: u64,
     ) -> Option<Standing> {
         let Usage::Plain { rule, at, used } = &mut self.usage else { return None };
-        if !Arc::ptr_eq(rule, wanted) {
+        if !(Arc::ptr_eq(rule, wanted)
+            || (rule.algorithm == wanted.algorithm && rule.id == wanted.id))
+        {
             return None;
         }
         let standing = match wanted.algorithm.as_ref()? {
@@ -138,6 +140,9 @@ fn charge(
     now: u64,
 ) -> Option<Standing> {
     let (mut state, capacity) = (state(*at, *used), meter.capacity());
+    if state.setback(now).is_some() {
+        return None;
+    }
     meter.advance(&mut state, now);
     meter.charge(&mut state, cost, now);
     let remaining = meter.available(&state)?;
@@ -153,7 +158,7 @@ fn charge(
 
 fn is_plain(cell: &Cell) -> bool {
     use Algorithm::{FixedWindow, Gcra, TokenBucket};
-    cell.blocked_until <= cell.state.at
+    cell.blocked_until == 0
         && matches!(cell.rule.algorithm, Some(Gcra(_) | TokenBucket(_) | FixedWindow(_)))
 }
 

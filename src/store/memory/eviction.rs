@@ -9,11 +9,12 @@ pub(super) enum Loss {
     Nothing,
     /// The share of its quota that the key has used, in 2^-32ths.
     Share(u32),
-    /// A spent key that nobody has been refused on yet. The newest go first, so that a flood of
-    /// keys that spend everything at once displaces only itself.
+    /// A spent key that has not been refused yet. See [`protect_old_and_new`] for the order.
     Spent {
         age: u64,
     },
+    /// A key that has some quota left, but too little for its last request.
+    Refused(u32),
     /// A held slot, a block, or a client that is being refused.
     Unacceptable,
 }
@@ -35,11 +36,24 @@ pub(super) fn loss(entry: &Entry, now: u64) -> Loss {
         } else if left < UNIT {
             Loss::Spent { age }
         } else {
-            Loss::Share(((capacity - left) as f64 / capacity as f64 * f64::from(u32::MAX)) as u32)
+            let share = ((capacity - left) as f64 / capacity as f64 * f64::from(u32::MAX)) as u32;
+            if entry.was_refused() { Loss::Refused(share) } else { Loss::Share(share) }
         };
         worst = worst.max(loss);
     });
     worst
+}
+
+/// Ranks spent keys from the middle age outwards. A flood of keys that spend everything at once
+/// then displaces neither the clients that came before it, nor one that has just arrived.
+pub(super) fn protect_old_and_new(losses: &mut [Loss]) {
+    let mut ages: Vec<&mut u64> = (losses.iter_mut())
+        .filter_map(|loss| if let Loss::Spent { age } = loss { Some(age) } else { None })
+        .collect();
+    if let Some(last) = ages.len().checked_sub(1) {
+        let middle = **ages.select_nth_unstable(last / 2).1;
+        ages.into_iter().for_each(|age| *age = middle.checked_sub(*age).unwrap_or(*age));
+    }
 }
 
 /// Picks which of `losses` to drop: the cheapest sixteenth, and whatever costs nothing.

@@ -129,8 +129,9 @@ impl Shard {
         if context.now < self.no_room_until {
             return false;
         }
-        let losses: Vec<_> =
+        let mut losses: Vec<_> =
             self.entries.iter().map(|entry| eviction::loss(entry, context.now)).collect();
+        eviction::protect_old_and_new(&mut losses);
         let (mut drops, mut in_order) = (eviction::choose(&losses), losses.iter());
         self.retain(context, |_| !in_order.next().is_some_and(|&loss| drops(loss)));
         let made_room = self.entries.len() < losses.len();

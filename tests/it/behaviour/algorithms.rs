@@ -39,6 +39,7 @@ on_every_store! {
             (Limit::per_second(1_000_000), MICRO),
             (Limit::per_second(0.5), secs(2)),
             (Limit::per_second(1.0 / 3.0), secs(3)),
+            (Limit::per_second(0.01_f32), secs(100)),
             (Limit::gcra(1, year), year),
         ] {
             let store = backend.store(limit.burst(1));
@@ -48,6 +49,13 @@ on_every_store! {
             assert_eq!(passes(&store, 1).await, 0);
             backend.advance(MICRO);
             assert_eq!(passes(&store, 2).await, 1);
+        }
+    }
+
+    async fn a_rate_far_below_a_millionth_keeps_its_value(backend) {
+        for rate in [3.18e-8, 1.234_567e-7, 1.414_213_5e-6] {
+            let interval = backend.store(Limit::per_second(rate)).check("k").await.unwrap().reset_after();
+            assert!((interval.as_secs_f64() * rate - 1.0).abs() < 1e-7, "{rate}: {interval:?}");
         }
     }
 
@@ -132,13 +140,26 @@ on_every_store! {
         for limit in rates(10) {
             let store = backend.store(limit);
             assert_eq!(passes(&store, 4).await, 4);
-            backend.clock().rewind(secs(60));
+            backend.clock().rewind(secs(10));
             assert_eq!(passes(&store, 9).await, 6);
             let wait = store.check("k").await.unwrap().retry_after().unwrap();
-            backend.advance(secs(60));
+            backend.advance(secs(10));
             assert_eq!(passes(&store, 1).await, 0);
-            backend.advance(wait - secs(60));
+            backend.advance(wait - secs(10));
             assert_eq!(passes(&store, 1).await, 1);
+        }
+    }
+
+    async fn a_clock_that_is_set_far_back_goes_on_refilling(backend) {
+        for limit in rates(10) {
+            let store = backend.store(limit.block_for(secs(5)));
+            assert_eq!(passes(&store, 4).await, 4);
+            backend.clock().rewind(secs(3_600));
+            assert_eq!(passes(&store, 9).await, 6);
+            backend.advance(secs(10));
+            assert_eq!(passes(&store, 1).await, 1);
+            backend.clock().rewind(secs(7));
+            assert_eq!(passes(&store, 20).await, 9);
         }
     }
 

@@ -41,6 +41,16 @@ on_every_store! {
         assert_eq!(figures(get(&free, "/").await.headers()), "- - - -");
     }
 
+    async fn between_nested_layers_a_refusal_or_the_later_reset_wins(backend) {
+        let layer = |limit| RateLimitLayer::ip(backend.store(limit));
+        let forbid = |_: &_, _: &_| http::Response::builder().status(403).body("").unwrap();
+        let costly = app(layer(Limit::per_hour(100)).cost(|_| 60).on_reject(forbid)).layer(layer(Limit::per_second(10)));
+        get(&costly, "/").await;
+        assert_eq!(figures(get(&costly, "/").await.headers()), "100 40 2160 720");
+        let tied = app(layer(Limit::per_second(1))).layer(layer(Limit::per_day(1)));
+        assert_eq!(figures(get(&tied, "/").await.headers()), "1 0 86400 -");
+    }
+
     async fn nested_layers_report_the_tightest_limit_once(backend) {
         for (inner, outer) in [(2, 50), (50, 2)] {
             let layer = |count| RateLimitLayer::ip(backend.store(Limit::per_minute(count)));
