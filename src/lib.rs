@@ -14,7 +14,8 @@ mod store;
 pub use key::{Key, KeyError, KeyExtractor};
 pub use limit::{Amount, Limit, LimitError};
 pub use middleware::{
-    Headers, MissingKey, RateLimit, RateLimitLayer, ResetFormat, ResponseBody, ResponseFuture,
+    Headers, IetfDraft, MissingKey, Quota, RateLimit, RateLimitLayer, ResetFormat, ResponseBody,
+    ResponseFuture,
 };
 pub use store::{
     Adjustment, Check, Decision, Limits, ManualClock, MemoryStore, MemoryStoreBuilder, Permit,
@@ -31,6 +32,11 @@ mod manual {
     }
     pages! {
         readme "../README.md"
+        algorithms "../docs/algorithms.md"
+        keys "../docs/keys.md"
+        layer "../docs/layer.md"
+        migrating "../docs/migrating.md"
+        responses "../docs/responses.md"
         proxy "../docs/proxy.md"
         redis "../docs/redis.md"
     }

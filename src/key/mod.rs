@@ -4,6 +4,7 @@
 //! | --- | --- |
 //! | [`Ip`] | the client's address |
 //! | [`Header`], [`Cookie`] | a header's or cookie's value |
+//! | `Visitor` (feature `cookies`) | a signed cookie that the layer issues |
 //! | [`User`] | the [`UserId`] that the app's auth layer set |
 //! | [`Extension`] | any request extension |
 //! | [`Route`], [`Host`] | method and route; destination host |
@@ -33,6 +34,8 @@ mod ip;
 mod route;
 mod user;
 pub(crate) mod value;
+#[cfg(feature = "cookies")]
+mod visitor;
 
 pub use self::cookie::Cookie;
 pub use combine::Or;
@@ -49,6 +52,8 @@ pub use ipnet::IpNet;
 pub use route::Route;
 pub use user::{User, UserId};
 pub use value::Key;
+#[cfg(feature = "cookies")]
+pub use visitor::{SameSite, Visitor};
 
 /// Gives extractors an inherent `or`, so that it needs no trait in scope.
 macro_rules! inherent_or {

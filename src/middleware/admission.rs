@@ -1,36 +1,99 @@
 //! What an admitted request carries until its response is ready.
 
-use http::{Response, request::Parts};
+use http::{Response, header::SET_COOKIE, request::Parts};
 
-use super::{Headers, ResponseBody};
-use crate::store::{Decision, Permit, decision::Standing};
+use super::{Headers, Quota, ResponseBody, options::RefundIf};
+use crate::{
+    key::extractor::Issued,
+    store::{Decision, Permit, Reply, decision::Standing},
+};
 
 #[derive(Default)]
 pub(super) struct Admission {
     figures: Option<(Standing, Headers)>,
     permit: Option<Permit>,
+    extras: Option<Box<Extras>>,
+}
+
+/// Boxed, so that layers without these options do not carry them.
+struct Extras {
+    /// For the IETF headers.
+    decision: Decision,
+    issued: Issued,
+    refund: Option<(RefundIf, Quota)>,
 }
 
 impl Admission {
     #[inline]
-    pub(super) fn new(request: &mut Parts, decision: Decision, headers: Headers) -> Self {
+    pub(super) fn plain(request: &mut Parts, decision: Decision, headers: Headers) -> Self {
         if let Some(permit) = &decision.permit {
-            // A handler that keeps the extension must keep the slots of outer layers too.
-            let all = match request.extensions.remove::<Permit>() {
-                Some(outer) => Permit::new((outer, permit.clone())),
-                None => permit.clone(),
-            };
-            request.extensions.insert(all);
+            share(permit, request);
         }
         let figures = (!decision.is_unlimited()).then_some((decision.tightest, headers));
-        Self { figures, permit: decision.permit }
+        Self { figures, permit: decision.permit, extras: None }
     }
 
+    pub(super) fn full(
+        request: &mut Parts,
+        mut decision: Decision,
+        headers: Headers,
+        issued: Issued,
+        refund: Option<(RefundIf, Quota)>,
+    ) -> Self {
+        let slim = Decision { permit: decision.permit.take(), details: None, ..decision };
+        let needed = decision.details.is_some() || !issued.0.is_empty() || refund.is_some();
+        Self {
+            extras: needed.then(|| Box::new(Extras { decision, issued, refund })),
+            ..Self::plain(request, slim, headers)
+        }
+    }
+
+    /// Adds the headers, and starts the refund if the response earns one.
     #[inline]
-    pub(super) fn finish<B>(self, mut response: Response<B>) -> Response<ResponseBody<B>> {
+    pub(super) fn annotate<B>(
+        &mut self,
+        mut response: Response<B>,
+    ) -> (Response<B>, Option<Reply<()>>) {
         if let Some((standing, headers)) = self.figures {
             headers.write_allowed(standing, &mut response);
         }
+        match self.extras.take() {
+            None => (response, None),
+            Some(extras) => extras.apply(self.figures.map(|(_, headers)| headers), response),
+        }
+    }
+
+    #[inline]
+    pub(super) fn finish<B>(self, response: Response<B>) -> Response<ResponseBody<B>> {
         response.map(|body| ResponseBody::inner(body, self.permit))
     }
+}
+
+impl Extras {
+    fn apply<B>(
+        self,
+        headers: Option<Headers>,
+        mut response: Response<B>,
+    ) -> (Response<B>, Option<Reply<()>>) {
+        if let Some(headers) = headers {
+            headers.write_ietf_allowed(&self.decision, &mut response);
+        }
+        let (mut parts, body) = response.into_parts();
+        self.issued
+            .0
+            .into_iter()
+            .for_each(|cookie| drop(parts.headers.try_append(SET_COOKIE, cookie)));
+        let refund =
+            self.refund.filter(|(earned, _)| earned(&parts)).map(|(_, quota)| quota.settle(0));
+        (Response::from_parts(parts, body), refund)
+    }
+}
+
+/// A handler that keeps the extension must keep the slots of outer layers too.
+fn share(permit: &Permit, request: &mut Parts) {
+    let all = match request.extensions.remove::<Permit>() {
+        Some(outer) => Permit::new((outer, permit.clone())),
+        None => permit.clone(),
+    };
+    request.extensions.insert(all);
 }

@@ -10,6 +10,7 @@ use pin_project_lite::pin_project;
 use tower_service::Service;
 
 use super::{ResponseBody, admission::Admission, limiter::Verdict};
+use crate::store::Reply;
 
 type PendingVerdict = Pin<Box<dyn Future<Output = (Parts, Verdict)> + Send>>;
 
@@ -20,15 +21,16 @@ pin_project! {
         Inner: Service<Request<B>>,
     {
         #[pin]
-        state: State<Inner, B, Inner::Future>,
+        state: State<Inner, B, Inner::Future, Inner::Response>,
     }
 }
 
 pin_project! {
     #[project = StateProjection]
-    enum State<Inner, B, F> {
+    enum State<Inner, B, F, R> {
         Deciding { verdict: PendingVerdict, call: Option<(Inner, B)> },
         Calling { #[pin] response: F, admission: Admission },
+        Refunding { refund: Reply<()>, finished: Option<Box<(R, Admission)>> },
         Rejected { response: Box<Response<Bytes>> },
     }
 }
@@ -69,8 +71,23 @@ where
                 StateProjection::Calling { response, admission } => {
                     let result = ready!(response.poll(cx));
                     // Taken before looking at the result, so that an error frees the slot too.
-                    let admission = mem::take(admission);
-                    return Poll::Ready(result.map(|response| admission.finish(response)));
+                    let mut admission = mem::take(admission);
+                    match admission.annotate(result?) {
+                        (response, None) => return Poll::Ready(Ok(admission.finish(response))),
+                        (response, Some(refund)) => state.set(State::Refunding {
+                            refund,
+                            finished: Some(Box::new((response, admission))),
+                        }),
+                    }
+                }
+                StateProjection::Refunding { refund, finished } => {
+                    if let Err(error) = ready!(Pin::new(refund).poll(cx)) {
+                        tracing::debug!(%error, "a refund was lost");
+                    }
+                    let Some((response, admission)) = finished.take().map(|boxed| *boxed) else {
+                        return Poll::Pending;
+                    };
+                    return Poll::Ready(Ok(admission.finish(response)));
                 }
                 StateProjection::Rejected { response } => {
                     return Poll::Ready(Ok(mem::take(&mut **response).map(ResponseBody::own)));

@@ -8,7 +8,7 @@ use http::{
     header::{Entry, RETRY_AFTER},
 };
 
-use super::numbers;
+use super::{IetfDraft, ietf, numbers};
 use crate::{
     limit::{SECOND, amount::UNIT},
     store::{
@@ -43,6 +43,7 @@ pub struct Headers {
     reset_format: ResetFormat,
     retry_after: bool,
     retry_after_as_date: bool,
+    ietf: Option<IetfDraft>,
     on_allowed: bool,
 }
 
@@ -72,6 +73,7 @@ impl Headers {
             reset_format: ResetFormat::Seconds,
             retry_after: false,
             retry_after_as_date: false,
+            ietf: None,
             on_allowed: true,
         }
     }
@@ -94,6 +96,11 @@ impl Headers {
     /// Whether `Retry-After` is an HTTP date, in place of seconds.
     pub fn retry_after_as_date(self, as_date: bool) -> Self {
         Self { retry_after_as_date: as_date, ..self }
+    }
+
+    /// Also sends `RateLimit-Policy` and `RateLimit`, with an item for every limit.
+    pub fn ietf(self, draft: IetfDraft) -> Self {
+        Self { ietf: Some(draft), ..self }
     }
 
     /// Whether allowed responses get headers too. Switch it off to leave them untouched.
@@ -122,6 +129,16 @@ impl Headers {
         self.write_limit_and_reset(standing, response.headers_mut());
     }
 
+    pub(super) fn has_ietf(self) -> bool {
+        self.ietf.is_some()
+    }
+
+    pub(super) fn write_ietf_allowed<B>(self, decision: &Decision, response: &mut Response<B>) {
+        if self.on_allowed && self.has_ietf() && response.extensions().get::<Refused>().is_none() {
+            ietf::write(decision, response.headers_mut());
+        }
+    }
+
     /// Whether `standing` is tighter than the figures that an inner layer has written.
     fn outranks<B>(self, standing: Standing, response: &Response<B>) -> bool {
         let number = |value: &HeaderValue| value.to_str().ok()?.parse::<u64>().ok();
@@ -139,6 +156,9 @@ impl Headers {
         if self.x_ratelimit {
             drop(headers.try_insert(REMAINING, numbers::value(decision.remaining())));
             self.write_limit_and_reset(standing, headers);
+        }
+        if self.has_ietf() {
+            ietf::write(decision, headers);
         }
         if self.retry_after && standing.retry != NEVER && !headers.contains_key(RETRY_AFTER) {
             let format =

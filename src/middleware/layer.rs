@@ -4,12 +4,20 @@ use bytes::Bytes;
 use http::{Response, request::Parts};
 use tower_layer::Layer;
 
-use super::{Headers, MissingKey, RateLimit, limiter::Limiter, options::Options, queue::Queue};
+use super::{
+    Headers, MissingKey, RateLimit,
+    limiter::Limiter,
+    options::{Clause, Options},
+    queue::Queue,
+};
 use crate::{
     key::{self, KeyExtractor},
     limit::Amount,
     store::{Decision, Limits, Store},
 };
+
+/// Keeps the keys of one batch within what a Redis script can take.
+const MAX_CLAUSES: usize = 15;
 
 /// Limits requests: finds each one's key with `K`, and charges it in the store `S`.
 ///
@@ -26,7 +34,7 @@ use crate::{
 /// let app: Router = Router::new().route("/", get(|| async { "hello" })).layer(limiter);
 /// ```
 ///
-/// Setting an option again replaces it.
+/// Setting an option again replaces it, apart from [`and`](Self::and), which adds.
 #[must_use]
 pub struct RateLimitLayer<K, S> {
     extractor: Arc<K>,
@@ -98,6 +106,66 @@ impl<K: KeyExtractor, S: Store> RateLimitLayer<K, S> {
         self
     }
 
+    /// Adds a key with its own limits to the same decision. If any key refuses, none is charged.
+    ///
+    /// ```
+    /// # use tower_quota::{Limit, MemoryStore, RateLimitLayer, key};
+    /// let layer = RateLimitLayer::user_id(MemoryStore::new(Limit::per_minute(60)))
+    ///     .and(key::Ip::new(), Limit::per_minute(300).named("address"))
+    ///     .and(key::Global, Limit::concurrent(500).named("server"));
+    /// ```
+    ///
+    /// The state lives in the layer's store, under the clause's position, so add new clauses last.
+    ///
+    /// On one Redis this is still one round trip. In Cluster the keys are charged separately and
+    /// given back on a refusal, which may briefly refuse too much but never admits too much.
+    ///
+    /// # Panics
+    ///
+    /// If the layer has 15 clauses already.
+    #[track_caller]
+    pub fn and(mut self, extractor: impl KeyExtractor, limits: impl Into<Limits>) -> Self {
+        let clauses = &mut self.options.clauses;
+        assert!(clauses.len() < MAX_CLAUSES, "a layer takes at most {MAX_CLAUSES} `and` clauses");
+        let limits = limits.into().in_clause(clauses.len() as u8 + 1);
+        clauses.push(Clause { extractor: Arc::new(extractor), limits });
+        self
+    }
+
+    /// Gives a request's charge back if its response matches: to count only failed logins, say.
+    ///
+    /// The charge comes first, so parallel attempts cannot slip through. The response waits for the
+    /// refund, and nothing is refunded once the charge's window has ended.
+    pub fn refund_if(
+        mut self,
+        when: impl Fn(&http::response::Parts) -> bool + Send + Sync + 'static,
+    ) -> Self {
+        self.options.refund_if = Some(Arc::new(when));
+        self
+    }
+
+    /// Gives handlers a [`Quota`](crate::Quota), to read the decision or settle the true cost.
+    pub fn expose_quota(mut self, expose: bool) -> Self {
+        self.options.expose_quota = expose;
+        self
+    }
+
+    /// Decides, logs and counts, but refuses and delays nobody and sends no rate limit headers.
+    ///
+    /// Each request that would be refused is logged at the info level.
+    pub fn shadow(mut self, shadow: bool) -> Self {
+        self.options.shadow = shadow;
+        self
+    }
+
+    /// Reports decisions, their latency and slots in use to the `metrics` facade, with `name` as
+    /// the `layer` label.
+    #[cfg(feature = "metrics")]
+    pub fn metrics(mut self, name: impl AsRef<str>) -> Self {
+        self.options.metrics = Some(super::metrics::Metrics(name.as_ref().into()));
+        self
+    }
+
     /// Lets a request wait up to `max_wait` for quota before it is refused.
     ///
     /// Waiters on one key are served in order of arrival on this node, and at most `max_waiters`
@@ -149,7 +217,7 @@ impl<Inner, K: KeyExtractor, S: Store> Layer<Inner> for RateLimitLayer<K, S> {
 
     fn layer(&self, inner: Inner) -> Self::Service {
         let Self { extractor, store, options } = self.clone();
-        RateLimit::new(inner, Limiter { extractor, store, options })
+        RateLimit::new(inner, Limiter::new(extractor, store, options))
     }
 }
 

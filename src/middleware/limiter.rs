@@ -3,18 +3,20 @@
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use bytes::Bytes;
-use http::{Response, StatusCode, request::Parts};
+use http::{Response, StatusCode, header::SET_COOKIE, request::Parts};
 
-use super::{MissingKey, admission::Admission, options::Options, rejection};
+use super::{MissingKey, Quota, admission::Admission, options::Options, rejection};
 use crate::{
-    key::{KeyError, KeyExtractor},
-    store::{Decision, Query, Reply, Store, StoreError},
+    key::{Key, KeyError, KeyExtractor, extractor::Issued},
+    store::{Decision, Query, Reply, Store, StoreError, Target},
 };
 
 pub(super) struct Limiter<K, S> {
-    pub extractor: Arc<K>,
-    pub store: S,
-    pub options: Options,
+    extractor: Arc<K>,
+    store: S,
+    options: Options,
+    /// Whether no option needs more of a pass than its three figures.
+    plain: bool,
 }
 
 /// Admit the request, or answer with this response.
@@ -28,35 +30,70 @@ pub(super) enum Fault {
 }
 
 impl<K: KeyExtractor, S: Store> Limiter<K, S> {
+    pub(super) fn new(extractor: Arc<K>, store: S, options: Options) -> Self {
+        Self { extractor, store, plain: !options.needs_details() && !options.shadow, options }
+    }
+
     /// `None` if there is nothing to charge.
     #[inline]
-    pub(super) fn query(&self, request: &Parts) -> Result<Option<Query>, Fault> {
+    pub(super) fn query(
+        &self,
+        request: &Parts,
+        issued: &mut Issued,
+    ) -> Result<Option<Query>, Fault> {
         let options = &self.options;
         if options.skip.as_ref().is_some_and(|skip| skip(request)) {
             return Ok(None);
         }
-        let mut query = match self.extractor.extract(request) {
-            Ok(key) => Query::new(key),
-            Err(error) if error.is_missing() && options.missing_key == MissingKey::Allow => {
-                return Ok(None);
-            }
-            Err(error) => return Err(Fault::Key(error)),
-        };
-        if let Some(limit_for) = &options.limit_for {
+        let mut query = self.key(&*self.extractor, request, issued)?.map(Query::new);
+        if let (Some(query), Some(limit_for)) = (&mut query, &options.limit_for) {
             query.first.limits = limit_for(request);
         }
-        if let Some(cost) = &options.cost {
-            query.ask.cost = cost(request).ok_or(Fault::Cost)?;
+        for (clause, number) in options.clauses.iter().zip(1..) {
+            let Some(key) = self.key(&*clause.extractor, request, issued)? else { continue };
+            let target = Target { key: key.in_clause(number), limits: Some(clause.limits.clone()) };
+            match &mut query {
+                Some(query) => query.others.push(target),
+                None => query = Some(Query::of(target)),
+            }
         }
-        Ok(Some(query))
+        if let Some(query) = &mut query {
+            query.ask.explain = !self.plain && options.needs_details();
+            if let Some(cost) = &options.cost {
+                query.ask.cost = cost(request).ok_or(Fault::Cost)?;
+            }
+        }
+        Ok(query)
+    }
+
+    #[inline]
+    fn key(
+        &self,
+        extractor: &(impl KeyExtractor + ?Sized),
+        request: &Parts,
+        issued: &mut Issued,
+    ) -> Result<Option<Key>, Fault> {
+        match extractor.extract_issuing(request, issued) {
+            // An extractor cannot reach into a clause, so the keys of one query stay distinct.
+            Ok(key) => Ok(Some(key.in_clause(0))),
+            Err(error) if error.is_missing() && self.options.missing_key == MissingKey::Allow => {
+                Ok(None)
+            }
+            Err(error) => Err(Fault::Key(error)),
+        }
     }
 
     #[inline]
     pub(super) fn ask(&self, query: &Query) -> Reply<Decision> {
-        match &self.options.queue {
-            Some(queue) => queue.decide(&self.store, query),
-            None => self.store.decide(query),
+        let ask = || match &self.options.queue {
+            Some(queue) if !self.options.shadow => queue.decide(&self.store, query),
+            _ => self.store.decide(query),
+        };
+        #[cfg(feature = "metrics")]
+        if let Some(metrics) = &self.options.metrics {
+            return metrics.time(ask);
         }
+        ask()
     }
 
     #[inline]
@@ -65,68 +102,123 @@ impl<K: KeyExtractor, S: Store> Limiter<K, S> {
         request: &mut Parts,
         query: &Query,
         answer: Result<Decision, StoreError>,
+        issued: Issued,
     ) -> Verdict {
         let decision = match answer {
             Ok(decision) => decision,
-            Err(error) => return self.fault(request, Fault::Store(error)),
+            Err(error) => return self.fault(request, Fault::Store(error), issued),
         };
         let store_failure = &self.options.logged.store_failure;
         if store_failure.load(Relaxed) {
             store_failure.store(false, Relaxed);
         }
-        if !decision.is_allowed() {
-            return self.refuse(request, query, &decision);
+        if self.plain && decision.is_allowed() && issued.0.is_empty() {
+            return Ok(Admission::plain(request, decision, self.options.headers));
         }
-        Ok(Admission::new(request, decision, self.options.headers))
+        self.full_verdict(request, query, decision, issued)
     }
 
-    #[cold]
-    fn refuse(&self, request: &Parts, query: &Query, decision: &Decision) -> Verdict {
-        tracing::debug!(
-            key = %query.first.key,
-            violated = ?decision.violated().collect::<Vec<_>>(),
-            retry_after = ?decision.retry_after(),
-            degraded = decision.is_degraded(),
-            "request refused",
-        );
-        let mut response = match &self.options.on_reject {
-            Some(respond) => respond(request, decision),
-            None => rejection::refusal(request, decision),
+    #[inline(never)]
+    fn full_verdict(
+        &self,
+        request: &mut Parts,
+        query: &Query,
+        decision: Decision,
+        issued: Issued,
+    ) -> Verdict {
+        let options = &self.options;
+        #[cfg(feature = "metrics")]
+        let decision = options
+            .metrics
+            .iter()
+            .fold(decision, |decision, metrics| metrics.count(decision, options.shadow));
+        if decision.is_allowed() {
+            return Ok(self.admit(request, Some(query), decision, issued));
+        }
+        let (key, retry_after) = (&query.first.key, decision.retry_after());
+        let violated = || decision.violated().collect::<Vec<_>>();
+        if options.shadow {
+            tracing::info!(%key, violated = ?violated(), ?retry_after, "request would be refused");
+            return Ok(self.admit(request, Some(query), decision, issued));
+        }
+        tracing::debug!(%key, violated = ?violated(), ?retry_after, degraded = decision.degraded, "request refused");
+        // No cookie is issued here, or a limited address would get a fresh key with its refusal.
+        let mut response = match &options.on_reject {
+            Some(respond) => respond(request, &decision),
+            None => rejection::refusal(request, &decision),
         };
-        self.options.headers.write_refusal(decision, &mut response);
+        options.headers.write_refusal(&decision, &mut response);
         Err(Box::new(response))
     }
 
+    pub(super) fn admit_uncharged(&self, request: &mut Parts, issued: Issued) -> Verdict {
+        Ok(self.admit(request, None, Decision::unlimited().with_granted(0), issued))
+    }
+
+    fn admit(
+        &self,
+        request: &mut Parts,
+        query: Option<&Query>,
+        decision: Decision,
+        issued: Issued,
+    ) -> Admission {
+        let options = &self.options;
+        let quota = (options.expose_quota || options.refund_if.is_some())
+            .then(|| Quota::new(&self.store, query, &decision));
+        if let Some(quota) = quota.as_ref().filter(|_| options.expose_quota) {
+            request.extensions.insert(quota.clone());
+        }
+        let headers = if options.shadow { super::Headers::none() } else { options.headers };
+        Admission::full(request, decision, headers, issued, options.refund_if.clone().zip(quota))
+    }
+
     #[cold]
-    pub(super) fn fault(&self, request: &Parts, fault: Fault) -> Verdict {
+    pub(super) fn fault(&self, request: &mut Parts, fault: Fault, issued: Issued) -> Verdict {
+        let (status, detail) = self.report(fault);
+        if self.options.shadow {
+            return self.admit_uncharged(request, issued);
+        }
+        let mut response = rejection::failure(request, status, &detail);
+        // A client that is turned away for want of a cookie needs one to come back with.
+        for cookie in issued.0.into_iter().filter(|_| status == StatusCode::NOT_ACCEPTABLE) {
+            response.headers_mut().append(SET_COOKIE, cookie);
+        }
+        Err(Box::new(response))
+    }
+
+    /// Logs and counts a fault, and returns what the client may know of it.
+    fn report(&self, fault: Fault) -> (StatusCode, String) {
+        #[cfg(feature = "metrics")]
+        if let Some(metrics) = &self.options.metrics {
+            metrics.count_error(match fault {
+                Fault::Key(_) => "key",
+                Fault::Cost => "cost",
+                Fault::Store(_) => "store",
+            });
+        }
         let logged = &self.options.logged;
         let misconfigured = |advice: &dyn std::fmt::Display| {
             if !logged.misconfiguration.swap(true, Relaxed) {
                 tracing::error!("cannot rate limit: {advice}");
             }
-            rejection::failure(
-                request,
-                StatusCode::INTERNAL_SERVER_ERROR,
-                "The rate limiter is misconfigured.",
-            )
+            (StatusCode::INTERNAL_SERVER_ERROR, "The rate limiter is misconfigured.".to_owned())
         };
-        Err(Box::new(match fault {
+        match fault {
             Fault::Cost => misconfigured(&"the `cost` closure returned a negative number or NaN"),
             Fault::Key(error) if error.status().is_server_error() => misconfigured(&error),
             Fault::Key(error) => {
                 tracing::debug!(%error, "request has no usable key");
-                let status = match self.options.missing_key {
-                    MissingKey::Reject(status) if error.is_missing() => status,
-                    _ => error.status(),
-                };
-                rejection::failure(request, status, &error.to_string())
+                match self.options.missing_key {
+                    MissingKey::Reject(status) if error.is_missing() => (status, error.to_string()),
+                    _ => (error.status(), error.to_string()),
+                }
             }
             Fault::Store(error) => {
                 if !logged.store_failure.swap(true, Relaxed) {
                     tracing::error!(%error, "the rate limit store is failing");
                 }
-                rejection::failure(request, StatusCode::SERVICE_UNAVAILABLE, "Try again shortly.")
+                (StatusCode::SERVICE_UNAVAILABLE, "Try again shortly.".to_owned())
             }
-        }))
+        }
     }
 }

@@ -3,18 +3,25 @@
 mod admission;
 mod body;
 mod future;
+mod grpc;
 mod headers;
+mod ietf;
 mod layer;
 mod limiter;
+#[cfg(feature = "metrics")]
+mod metrics;
 mod numbers;
 mod options;
 mod queue;
+mod quota;
 mod rejection;
 mod service;
 
 pub use body::ResponseBody;
 pub use future::ResponseFuture;
 pub use headers::{Headers, ResetFormat};
+pub use ietf::IetfDraft;
 pub use layer::RateLimitLayer;
 pub use options::MissingKey;
+pub use quota::Quota;
 pub use service::RateLimit;

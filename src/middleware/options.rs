@@ -6,10 +6,14 @@ use bytes::Bytes;
 use http::{Response, StatusCode, request::Parts};
 
 use super::{Headers, queue::Queue};
-use crate::store::{Decision, Limits};
+use crate::{
+    key::KeyExtractor,
+    store::{Decision, Limits},
+};
 
 type OnRequest<T> = Arc<dyn Fn(&Parts) -> T + Send + Sync>;
 type OnReject = Arc<dyn Fn(&Parts, &Decision) -> Response<Bytes> + Send + Sync>;
+pub(super) type RefundIf = Arc<dyn Fn(&http::response::Parts) -> bool + Send + Sync>;
 
 #[derive(Clone, Default)]
 pub(super) struct Options {
@@ -18,10 +22,34 @@ pub(super) struct Options {
     pub cost: Option<OnRequest<Option<u64>>>,
     pub limit_for: Option<OnRequest<Option<Limits>>>,
     pub on_reject: Option<OnReject>,
+    pub clauses: Vec<Clause>,
+    pub refund_if: Option<RefundIf>,
+    pub expose_quota: bool,
+    pub shadow: bool,
+    #[cfg(feature = "metrics")]
+    pub metrics: Option<super::metrics::Metrics>,
     pub queue: Option<Arc<Queue>>,
     pub headers: Headers,
     pub missing_key: MissingKey,
     pub logged: Arc<Logged>,
+}
+
+impl Options {
+    /// Whether a pass must come with its time and each limit's figures.
+    pub(super) fn needs_details(&self) -> bool {
+        #[cfg(feature = "metrics")]
+        if self.metrics.is_some() {
+            return true;
+        }
+        self.refund_if.is_some() || self.expose_quota || self.headers.has_ietf()
+    }
+}
+
+/// A further key with its own limits.
+#[derive(Clone)]
+pub(super) struct Clause {
+    pub extractor: Arc<dyn KeyExtractor>,
+    pub limits: Limits,
 }
 
 /// What the layer does with a request that lacks its key.

@@ -7,8 +7,11 @@ use std::{
 use http::{Request, Response};
 use tower_service::Service;
 
-use super::{ResponseBody, ResponseFuture, admission::Admission, limiter::Limiter};
-use crate::{key::KeyExtractor, store::Store};
+use super::{ResponseBody, ResponseFuture, limiter::Limiter};
+use crate::{
+    key::{KeyExtractor, extractor::Issued},
+    store::Store,
+};
 
 /// The service that a [`RateLimitLayer`](crate::RateLimitLayer) wraps around `Inner`.
 pub struct RateLimit<Inner, K, S> {
@@ -40,15 +43,16 @@ where
     #[inline]
     fn call(&mut self, request: Request<B>) -> Self::Future {
         let (mut parts, body) = request.into_parts();
-        let verdict = match self.limiter.query(&parts) {
-            Ok(None) => Ok(Admission::default()),
-            Err(fault) => self.limiter.fault(&parts, fault),
+        let mut issued = Issued::default();
+        let verdict = match self.limiter.query(&parts, &mut issued) {
+            Ok(None) => self.limiter.admit_uncharged(&mut parts, issued),
+            Err(fault) => self.limiter.fault(&mut parts, fault, issued),
             Ok(Some(query)) => match self.limiter.ask(&query).now() {
-                Ok(answer) => self.limiter.verdict(&mut parts, &query, answer),
+                Ok(answer) => self.limiter.verdict(&mut parts, &query, answer, issued),
                 Err(reply) => {
                     let limiter = self.limiter.clone();
                     let verdict = Box::pin(async move {
-                        let verdict = limiter.verdict(&mut parts, &query, reply.await);
+                        let verdict = limiter.verdict(&mut parts, &query, reply.await, issued);
                         (parts, verdict)
                     });
                     // The future takes the instance that was polled ready, and leaves a clone.
@@ -63,6 +67,14 @@ where
         };
         ResponseFuture::decided(verdict, &mut self.inner, parts, body)
     }
+}
+
+/// Lets one service be wrapped before `add_service`.
+#[cfg(feature = "tonic")]
+impl<Inner: tonic::server::NamedService, K, S> tonic::server::NamedService
+    for RateLimit<Inner, K, S>
+{
+    const NAME: &'static str = Inner::NAME;
 }
 
 impl<Inner: Clone, K, S> Clone for RateLimit<Inner, K, S> {

@@ -65,8 +65,13 @@ impl Ask {
 impl Query {
     #[inline]
     pub(crate) fn new(key: Key) -> Self {
+        Self::of(Target { key, limits: None })
+    }
+
+    #[inline]
+    pub(crate) fn of(first: Target) -> Self {
         Self {
-            first: Target { key, limits: None },
+            first,
             others: Vec::new(),
             ask: Ask::ONE,
             #[cfg(feature = "redis")]

@@ -40,6 +40,38 @@ fn per_route_is_stricter_on_two_routes_and_keeps_cors_on_refusals() {
 }
 
 #[test]
+fn plans_gives_each_key_its_plans_limit() {
+    let (_server, url) = start(&mut example("plans"));
+    assert_eq!(passes(7, &["-H", "x-api-key: free-key", &url]), 5);
+    assert!(curl(&["-H", "x-api-key: paid-key", &url]).contains("x-ratelimit-limit: 100"));
+    assert!(curl(&["-H", "x-api-key: invented", &url]).starts_with("HTTP/1.1 401"));
+}
+
+#[test]
+fn login_counts_only_failures_and_then_blocks() {
+    let (_server, url) = start(&mut example("login"));
+    let url = format!("{url}/login/ada");
+    (0..8).for_each(|_| assert!(curl(&["-d", "correct horse", &url]).starts_with("HTTP/1.1 200")));
+    assert_eq!(passes(7, &["-d", "guess", &url]), 5);
+    assert!(curl(&["-d", "correct horse", &url]).starts_with("HTTP/1.1 429"));
+}
+
+#[test]
+fn the_demo_page_limits_by_cookie_and_can_trust_one_hop() {
+    let (_server, url) = start(example("demo").env("TRUSTED_HOPS", "1"));
+    assert!(curl(&[&url]).contains("set-cookie: visitor="));
+    for algorithm in ["gcra", "token-bucket", "fixed-window", "sliding-window", "slots"] {
+        assert!(
+            curl(&[&format!("{url}/try/{algorithm}")]).contains("x-ratelimit-remaining: 4"),
+            "{algorithm}"
+        );
+    }
+    for client in ["x-forwarded-for: 192.0.2.1", "x-forwarded-for: 192.0.2.2"] {
+        assert!(curl(&["-H", client, &format!("{url}/ping")]).contains("x-ratelimit-remaining: 9"));
+    }
+}
+
+#[test]
 fn hyper_and_custom_store_limit_requests() {
     for name in ["hyper", "custom_store"] {
         let (_server, url) = start(&mut example(name));

@@ -36,6 +36,12 @@ fn run() {
         thread::sleep(TICK);
         let mut registry = REGISTRY.lock();
         registry.tables.retain(|table| table.strong_count() > 0);
+        #[cfg(feature = "metrics")]
+        {
+            let keys =
+                registry.tables.iter().filter_map(Weak::upgrade).map(|table| table.census.len());
+            metrics::gauge!("tower_quota_keys_tracked").set(keys.sum::<usize>() as f64);
+        }
         if registry.tables.is_empty() {
             registry.running = false;
             return;

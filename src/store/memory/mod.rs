@@ -41,6 +41,12 @@ impl MemoryStore {
         MemoryStoreBuilder::new(limits.into())
     }
 
+    /// Replaces the limits, for all clones. What each key has used carries over, capped at the new
+    /// capacity, to the limit of the same name or position.
+    pub fn set_limits(&self, limits: impl Into<Limits>) {
+        self.0.set_limits(&limits.into());
+    }
+
     /// How many keys have state now.
     pub fn tracked_keys(&self) -> usize {
         self.0.census.len()

@@ -73,6 +73,15 @@ impl Table {
         self.shards[0].0.lock().limits.clone()
     }
 
+    pub(super) fn set_limits(&self, limits: &Limits) {
+        // The first lock is held throughout, so that two changes cannot interleave.
+        let mut first = self.lock(0);
+        first.limits = limits.clone();
+        self.shards[1..].iter().for_each(|shard| shard.0.lock().limits = limits.clone());
+        drop(first);
+        self.wakeups.wake_all();
+    }
+
     /// The common case: a known key with room under a single plain limit.
     #[inline]
     pub(super) fn try_plain(&self, query: &Query) -> Option<Standing> {
@@ -116,8 +125,7 @@ impl Table {
     }
 
     pub(super) fn adjust(&self, adjustment: &Adjustment) -> Result<(), StoreError> {
-        let query =
-            Query { first: adjustment.target.clone(), ..Query::new(adjustment.target.key.clone()) };
+        let query = Query::of(adjustment.target.clone());
         self.transact(&query, |loans, now| {
             for Loan { cells, limits, .. } in loans {
                 ledger::adjust(

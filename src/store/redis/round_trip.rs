@@ -45,6 +45,9 @@ pub(super) async fn run(
     };
     let decided = replay.as_ref().map_or(0, |replay| replay.now);
     let timing = Timing { decided, sent, received: link.time.local() };
+    #[cfg(feature = "metrics")]
+    metrics::histogram!("tower_quota_redis_call_seconds")
+        .record(Duration::from_micros(timing.received.saturating_sub(sent)));
     for job in jobs {
         let replayed = replay
             .as_mut()

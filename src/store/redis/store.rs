@@ -63,6 +63,15 @@ impl RedisStore {
         Self { on_failure, ..self }
     }
 
+    /// Replaces the limits, for all clones on this node. What each key has used carries over,
+    /// capped at the new capacity, to the limit of the same name or position.
+    ///
+    /// Redis holds usage and not settings, so make the same change on every node.
+    pub fn set_limits(&self, limits: impl Into<Limits>) {
+        *self.shared.limits.write() = limits.into();
+        self.redis().link().wakeups.wake_all();
+    }
+
     /// Frees the slot that was taken with [`Check::lease`], by any process.
     ///
     /// A holder that has not [detached](crate::Permit::detach) its permit on another node puts the

@@ -30,6 +30,16 @@ on_every_store! {
         }
     }
 
+    async fn new_limits_reach_every_clone_with_usage_carried_over(backend) {
+        for (ten, twenty) in rates(10).into_iter().zip(rates(20)) {
+            let store = backend.store(ten);
+            assert_eq!(passes(&store, 12).await, 10);
+            backend.set_limits(&store.clone(), twenty);
+            assert_eq!(passes(&store, 12).await, 10);
+            assert_eq!(store.check("new").await.unwrap().limit(), 20);
+        }
+    }
+
     async fn the_old_rate_applies_until_the_new_limit_is_seen(backend) {
         let store = backend.store(Limit::gcra(10, secs(10)));
         assert_eq!(passes(&store, 10).await, 10);

@@ -19,6 +19,8 @@ pub trait Backend {
     fn clock(&self) -> &ManualClock;
     fn store(&self, limits: impl Into<Limits>) -> Self::Store;
 
+    fn set_limits(&self, store: &Self::Store, limits: impl Into<Limits>);
+
     fn advance(&self, by: std::time::Duration) {
         self.clock().advance(by);
     }
@@ -35,6 +37,10 @@ impl Backend for Memory {
 
     fn clock(&self) -> &ManualClock {
         &self.0
+    }
+
+    fn set_limits(&self, store: &MemoryStore, limits: impl Into<Limits>) {
+        store.set_limits(limits);
     }
 
     fn store(&self, limits: impl Into<Limits>) -> MemoryStore {
@@ -60,6 +66,10 @@ impl Backend for OneRedis {
 
     fn clock(&self) -> &ManualClock {
         &self.clock
+    }
+
+    fn set_limits(&self, store: &RedisStore, limits: impl Into<Limits>) {
+        store.set_limits(limits);
     }
 
     /// With `Deny`, so that the memory fallback cannot pass a test in Redis's place.

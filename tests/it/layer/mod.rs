@@ -1,5 +1,11 @@
+mod grpc;
+mod ietf;
+mod joint;
+mod metrics;
 mod options;
 mod polling;
 mod queue;
 mod responses;
+mod settlement;
 mod sockets;
+mod visitor;

@@ -1,7 +1,10 @@
 use http::Response;
 use tower_quota::*;
 
-use crate::{behaviour::on_every_store, support::http::*};
+use crate::{
+    behaviour::on_every_store,
+    support::{http::*, logs::Logs, secs},
+};
 
 on_every_store! {
     async fn skipped_requests_are_free_and_have_no_headers(backend) {
@@ -24,6 +27,17 @@ on_every_store! {
         let app = app(layer.limit_for(|req| (req.headers["plan"] == "pro").then(|| Limit::per_hour(2))));
         assert_eq!(statuses(&app, "/", &[("plan", "free")], 3).await, [200, 429, 429]);
         assert_eq!(statuses(&app, "/", &[("plan", "pro")], 3).await, [200, 200, 429]);
+    }
+
+    async fn a_shadow_layer_charges_and_logs_but_refuses_and_delays_nobody(backend) {
+        let (logs, store) = (Logs::capture(), backend.store(Limit::per_minute(2)));
+        let app = app(RateLimitLayer::header("k", store.clone()).queue(secs(3_600), 9).shadow(true));
+        for headers in [&[("k", "a")][..]; 5].into_iter().chain([&[][..]]) {
+            let response = send(&app, request("/", headers)).await;
+            assert_eq!((response.status().as_u16(), figures(response.headers()).as_str()), (200, "- - - -"));
+        }
+        assert_eq!(logs.count("would be refused"), 3);
+        assert_eq!(store.peek(key::Header::new("k").key_for("a")).await.unwrap().remaining(), 0);
     }
 
     async fn an_app_can_write_its_own_refusal(backend) {

@@ -1,8 +1,9 @@
 //! End to end, over HTTP/1.1 and HTTP/2.
 
-use axum::{Router, body::Body, routing};
-use futures_util::{StreamExt, stream};
+use axum::{Extension, Router, body::Body, extract::WebSocketUpgrade, routing};
+use futures_util::{SinkExt, StreamExt, stream};
 use http::Version;
+use tokio_tungstenite::connect_async;
 use tower_quota::*;
 
 use crate::{
@@ -28,6 +29,23 @@ on_every_store! {
             statuses.push(response.status().as_u16());
         }
         assert_eq!(statuses, [[200; 5], [429; 5]].concat());
+    }
+
+    async fn a_websocket_holds_its_slot_through_the_permit(backend) {
+        let echo = async |Extension(permit): Extension<Permit>, upgrade: WebSocketUpgrade| {
+            upgrade.on_upgrade(async |mut socket| {
+                while let Some(Ok(message)) = socket.recv().await && socket.send(message).await.is_ok() {}
+                drop(permit);
+            })
+        };
+        let limiter = RateLimitLayer::ip(backend.store(Limit::concurrent(1)));
+        let url = format!("ws://{}/", serve(Router::new().route("/", routing::any(echo)).layer(limiter)).await);
+        let (mut socket, _) = connect_async(&url).await.unwrap();
+        socket.send("hi".into()).await.unwrap();
+        assert_eq!(socket.next().await.unwrap().unwrap(), "hi".into());
+        assert!(connect_async(&url).await.unwrap_err().to_string().contains("429"));
+        drop(socket);
+        eventually("the slot is free", async || connect_async(&url).await.is_ok()).await;
     }
 
     async fn a_streaming_response_holds_its_slot_until_the_client_leaves(backend) {

@@ -36,7 +36,7 @@ pub fn request_from(peer: &str, path: &str, headers: &[(&str, &str)]) -> Request
     let builder = Request::get(path).extension(peer.parse::<SocketAddr>().unwrap());
     headers
         .iter()
-        .fold(builder, |builder, (name, value)| builder.header(*name, *value))
+        .fold(builder, |builder, (name, value)| builder.header(*name, value.as_bytes()))
         .body(Body::empty())
         .unwrap()
 }
