@@ -1,30 +1,74 @@
-//! `GET /ping`, limited to 10 requests per 10 seconds for each address.
+//! A page at `/` that shows the algorithms at work, and `GET /ping` for curl. See `docs/demo.md`.
 
 mod config;
 
-use std::{error::Error, net::SocketAddr, time::Duration};
+use std::{
+    error::Error,
+    net::{IpAddr, Ipv4Addr, SocketAddr},
+    time::Duration,
+};
 
-use axum::{Router, routing::get};
-use tower_quota::{Limit, MemoryStore, RateLimitLayer, Redis, RedisStore};
+use axum::{Router, response::Html, routing::get};
+use tower_quota::{Limit, MemoryStore, RateLimitLayer, Redis, RedisStore, Store, key};
+
+const SECOND: Duration = Duration::from_secs(1);
+
+fn app<S: Store>(
+    backend: &str,
+    store: impl Fn(&str, Limit) -> S,
+    ip: key::Ip,
+    visitor: key::Visitor,
+) -> Router {
+    // By cookie, with a looser limit on the address so that collecting cookies gains little.
+    let per_visitor = |name: &str, limit: Limit| {
+        RateLimitLayer::new(visitor.clone(), store(name, limit))
+            .and(ip.clone(), Limit::per_minute(3_000).named("address"))
+    };
+    let ping = RateLimitLayer::new(ip.clone(), store("ping", Limit::fixed_window(10, 10 * SECOND)));
+    let page = Html(include_str!("page.html").replace("{backend}", backend));
+    let slow = async || tokio::time::sleep(3 * SECOND).await;
+
+    let mut app = Router::new()
+        .route("/ping", get("PONG").layer(ping))
+        .route("/", get(page).layer(per_visitor("page", Limit::per_minute(120))))
+        .route("/try/slots", get(slow).layer(per_visitor("slots", Limit::concurrent(5))));
+    for (name, limit) in [
+        ("gcra", Limit::gcra(5, 5 * SECOND)),
+        ("token-bucket", Limit::token_bucket(5, 2, 2 * SECOND)),
+        ("fixed-window", Limit::fixed_window(5, 5 * SECOND)),
+        ("sliding-window", Limit::sliding_window(5, 5 * SECOND)),
+    ] {
+        app = app.route(&format!("/try/{name}"), get("OK").layer(per_visitor(name, limit)));
+    }
+    app
+}
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn Error>> {
     tracing_subscriber::fmt::init();
-    let limit = Limit::fixed_window(10, Duration::from_secs(10));
-    let app = Router::new().route("/ping", get("PONG"));
+    let hops: usize = config::variable("TRUSTED_HOPS")?.unwrap_or(0);
+    let ip = key::Ip::new().trusted_hops(hops);
+    // A router in front is expected to speak HTTPS; without one there is only plain HTTP.
+    let mut visitor = key::Visitor::new("visitor").fallback(ip.clone()).secure(hops > 0);
+    if let Some(secret) = config::variable::<String>("COOKIE_SECRET")? {
+        if secret.len() < 32 {
+            return Err("COOKIE_SECRET needs at least 32 characters".into());
+        }
+        visitor = visitor.secret(secret);
+    }
     let app = match config::redis_url()? {
-        Some(url) => app.layer(RateLimitLayer::ip(RedisStore::new(
-            &Redis::connect(url).await?,
-            "ping",
-            limit,
-        ))),
-        None => app.layer(RateLimitLayer::ip(MemoryStore::new(limit))),
+        Some(url) => {
+            let redis = Redis::connect(url).await?;
+            app("Redis", |name, limit| RedisStore::new(&redis, name, limit), ip, visitor)
+        }
+        None => app("memory", |_, limit| MemoryStore::new(limit), ip, visitor),
     };
 
+    let bind: IpAddr = config::variable("BIND")?.unwrap_or(Ipv4Addr::LOCALHOST.into());
     let port: u16 = config::variable("PORT")?.unwrap_or(8080);
-    let listener = tokio::net::TcpListener::bind(("127.0.0.1", port)).await?;
+    let listener = tokio::net::TcpListener::bind((bind, port)).await?;
     let url = format!("http://{}", listener.local_addr()?);
-    println!("Listening on {url}\nTry: curl -i '{url}/ping?[1-11]'");
+    println!("Listening on {url}\nOpen it in a browser, or try: curl -i '{url}/ping?[1-11]'");
     axum::serve(listener, app.into_make_service_with_connect_info::<SocketAddr>()).await?;
     Ok(())
 }
