@@ -14,13 +14,15 @@ use super::{
     dial::dial,
     failure::Failure,
     gate::Route,
-    hop, tunnel,
+    hop,
+    origin::LINGER,
+    tunnel,
     upstream::Upstream,
 };
 use crate::Permit;
 
 /// How long the end of a response waits for its connection to be pooled or closed.
-const MAX_HOLD: Duration = Duration::from_millis(250);
+const MAX_HOLD: Duration = LINGER.saturating_add(Duration::from_millis(250));
 
 pub(super) async fn forward(
     mut request: Request<Incoming>,
@@ -133,7 +135,8 @@ impl Exchange {
                 upstream = route.pool(upstream)?;
             }
             upstream.close().await;
-            Some(())
+            // This follows the release to Redis, so that the client may turn to any other node.
+            route.client.state.active(&route.key).await.ok()
         });
         Some(timeout(MAX_HOLD, ending).map(drop).boxed())
     }

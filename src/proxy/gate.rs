@@ -2,19 +2,20 @@
 
 use std::{
     convert::Infallible,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
+    sync::{Arc, atomic::Ordering::Relaxed},
     task::{Context, Poll},
     time::Duration,
 };
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use http::{HeaderValue, Method, Request, Response, StatusCode, Uri, header, request::Parts};
+use http::{
+    HeaderValue, Method, Request, Response, StatusCode, Uri, Version, header, request::Parts,
+};
+use http_body::Body;
 use http_body_util::Either;
 use hyper::body::Incoming;
+use parking_lot::Mutex;
 use tower_layer::Layer;
 use tower_service::Service;
 
@@ -39,6 +40,7 @@ use crate::{
 
 /// Requests that may wait for one host.
 const MAX_WAITERS: usize = 10_000;
+const QUEUE_POLL: Duration = Duration::from_millis(50);
 
 pub(super) type Answer = Either<Download, ResponseBody<Download>>;
 pub(super) type Limited = RateLimit<Admitted, ByRoute, AnyStore>;
@@ -51,7 +53,8 @@ pub(super) struct Route {
     pub destination: Destination,
     pub key: String,
     pub cap: Cap,
-    admitted: AtomicBool,
+    /// Kept here until it is admitted, so that it can queue again under another cap.
+    waiting: Mutex<Option<Request<Incoming>>>,
 }
 
 impl Route {
@@ -95,33 +98,38 @@ pub(super) async fn handle(
     mut request: Request<Incoming>,
 ) -> Option<Response<Answer>> {
     client.state.counters.requests.fetch_add(1, Relaxed);
-    let connects = request.method() == Method::CONNECT;
-    let mut response = match route(client, &mut request) {
-        Err(failure) => failure.response().map(|text| Either::Left(Download::Own(text))),
-        Ok(route) => {
-            // Counting an uncapped host must not make it depend on Redis.
-            let enforces =
-                route.cap.connections.is_some() || route.rules.settings.caps.rate.is_some();
-            let mut service =
-                if enforces { &route.rules.enforcing } else { &route.rules.counting }.clone();
-            request.extensions_mut().insert(route.clone());
-            // `Admitted` is always ready.
-            let Ok(response) = tokio::select! {
-                biased;
-                response = service.call(request) => response,
-                () = leaves_queue(&route), if !route.rules.settings.queue.is_zero() => return None,
-            };
-            response.map(Either::Right)
+    let (connects, is_old) =
+        (request.method() == Method::CONNECT, request.version() == Version::HTTP_10);
+    client.may_be_sending.store(connects || !request.body().is_end_stream(), Relaxed);
+    let mut routed = count_forward(&mut request).and_then(|()| route(client.clone(), request));
+    let mut response = loop {
+        let route = match routed {
+            Ok(route) => route,
+            Err(failure) => break failure.response().map(|text| Either::Left(Download::Own(text))),
+        };
+        // Counting an uncapped host must not make it depend on Redis.
+        let enforces = route.cap.connections.is_some() || route.rules.settings.caps.rate.is_some();
+        let mut service =
+            if enforces { &route.rules.enforcing } else { &route.rules.counting }.clone();
+        let mut ticket = Request::new(());
+        ticket.extensions_mut().insert(route.clone());
+        // `Admitted` is always ready.
+        tokio::select! {
+            biased;
+            Ok(response) = service.call(ticket) => break response.map(Either::Right),
+            again = leaves_queue(&route), if !route.rules.settings.queue.is_zero() => routed = self::route(client.clone(), again?),
         }
     };
-    // What the client sent behind a refused CONNECT must not be read as a request.
-    if connects && !response.status().is_success() {
+    let opens_tunnel = connects && response.status().is_success();
+    // What follows a refused CONNECT must not be read as a request, and a proxy keeps no HTTP/1.0
+    // connection open (RFC 9112, section 9.3).
+    if (connects || is_old) && !opens_tunnel {
         response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
     }
     Some(response)
 }
 
-fn route(client: Arc<Client>, request: &mut Request<Incoming>) -> Result<Arc<Route>, Failure> {
+fn route(client: Arc<Client>, request: Request<Incoming>) -> Result<Arc<Route>, Failure> {
     let rules = client.state.rules();
     let settings = &rules.settings;
     if !access::serves(&settings.clients, client.address.ip()) {
@@ -148,7 +156,9 @@ fn route(client: Arc<Client>, request: &mut Request<Incoming>) -> Result<Arc<Rou
     {
         return Err(Failure::denied(StatusCode::FORBIDDEN, "tunnels to this port are not allowed"));
     }
-    count_forward(request)?;
+    if request.headers().get_all(header::HOST).iter().nth(1).is_some() {
+        return Err(Failure::bad_request("the request has two Host headers"));
+    }
     let (key, cap) = rules.caps.find(&destination.host, Some(destination.port));
     let (cap, target) = (cap.clone(), request.uri().clone());
     Ok(Arc::new(Route {
@@ -158,7 +168,7 @@ fn route(client: Arc<Client>, request: &mut Request<Incoming>) -> Result<Arc<Rou
         destination,
         key,
         cap,
-        admitted: AtomicBool::new(false),
+        waiting: Mutex::new(Some(request)),
     }))
 }
 
@@ -178,15 +188,21 @@ fn count_forward(request: &mut Request<Incoming>) -> Result<(), Failure> {
     Ok(())
 }
 
-/// hyper does not read while a request is pending, so that half-closing clients are served. A
-/// client that hangs up in the queue has to be noticed here.
-async fn leaves_queue(route: &Route) {
-    tokio::time::sleep(Duration::from_millis(50)).await;
-    while !route.admitted.load(Relaxed) {
+/// Ends with `None` if the client hangs up while it waits, or with the request if its cap changes.
+///
+/// It has to poll: hyper does not read meanwhile, so that half-closing clients are served.
+async fn leaves_queue(route: &Route) -> Option<Request<Incoming>> {
+    tokio::time::sleep(QUEUE_POLL).await;
+    while route.waiting.lock().is_some() {
         if route.client.socket.has_hung_up() {
-            return;
+            return None;
         }
-        tokio::time::sleep(Duration::from_millis(50)).await;
+        let rules = route.client.state.rules();
+        let (key, cap) = rules.caps.find(&route.destination.host, Some(route.destination.port));
+        if key != route.key || cap.limits != route.cap.limits {
+            return route.waiting.lock().take();
+        }
+        tokio::time::sleep(QUEUE_POLL).await;
     }
     std::future::pending().await
 }
@@ -204,7 +220,7 @@ impl KeyExtractor for ByRoute {
 #[derive(Clone)]
 pub(super) struct Admitted;
 
-impl Service<Request<Incoming>> for Admitted {
+impl Service<Request<()>> for Admitted {
     type Response = Response<Download>;
     type Error = Infallible;
     type Future = BoxFuture<'static, Result<Response<Download>, Infallible>>;
@@ -213,18 +229,19 @@ impl Service<Request<Incoming>> for Admitted {
         Poll::Ready(Ok(()))
     }
 
-    fn call(&mut self, request: Request<Incoming>) -> Self::Future {
+    fn call(&mut self, ticket: Request<()>) -> Self::Future {
         Box::pin(async {
-            Ok(pass(request).await.unwrap_or_else(|failure| failure.response().map(Download::Own)))
+            Ok(pass(ticket).await.unwrap_or_else(|failure| failure.response().map(Download::Own)))
         })
     }
 }
 
-async fn pass(mut request: Request<Incoming>) -> Result<Response<Download>, Failure> {
-    let extensions = request.extensions_mut();
+async fn pass(mut ticket: Request<()>) -> Result<Response<Download>, Failure> {
+    let extensions = ticket.extensions_mut();
     let (route, permit) = (extensions.remove::<Arc<Route>>(), extensions.remove::<Permit>());
-    let route = route.ok_or(Failure::bad_request("the request has no destination"))?;
-    route.admitted.store(true, Relaxed);
+    let request = route.as_ref().and_then(|route| route.waiting.lock().take());
+    let (route, request) =
+        route.zip(request).ok_or(Failure::bad_request("the request has no destination"))?;
     let result = if request.method() == Method::CONNECT {
         Box::pin(dial(&route, permit)).await.map(|origin| {
             tunnel::start(&route, hyper::upgrade::on(request), origin, Bytes::new());

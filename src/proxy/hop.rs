@@ -44,6 +44,9 @@ pub(super) fn outgoing(request: &mut request::Parts, via: &Via, reusable: bool) 
         && headers.contains_key(UPGRADE);
     let takes_trailers = wants(TE, b"trailers");
     strip(headers, upgrades);
+    if request.version == Version::HTTP_10 {
+        headers.remove(EXPECT);
+    }
     if takes_trailers {
         headers.insert(TE, HeaderValue::from_static("trailers"));
         headers.append(CONNECTION, HeaderValue::from_static("te"));

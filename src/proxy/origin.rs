@@ -7,17 +7,17 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use tokio::{
-    io::{self, AsyncReadExt, AsyncWriteExt},
-    net::TcpStream,
-    time::{Instant, timeout},
-};
+use tokio::{net::TcpStream, time::Instant};
 
-use super::{pool::Counted, socket::Socket, state::State};
+use super::{
+    pool::Counted,
+    socket::{self, Socket},
+    state::State,
+};
 use crate::Permit;
 
 /// How long, and through how many stray bytes, to wait for the origin to close its side.
-const LINGER: Duration = Duration::from_secs(1);
+pub(super) const LINGER: Duration = Duration::from_secs(1);
 const LINGER_BYTES: u64 = 64 * 1024;
 
 /// The slot of the request that is using a connection; empty while the connection is pooled.
@@ -61,10 +61,8 @@ impl Origin {
 }
 
 /// The origin counts a connection until it has closed its own side, so wait for that.
-pub(super) async fn linger(mut stream: TcpStream) {
-    if stream.shutdown().await.is_ok() {
-        let _ = timeout(LINGER, io::copy(&mut stream.take(LINGER_BYTES), &mut io::sink())).await;
-    }
+pub(super) async fn linger(stream: TcpStream) {
+    socket::linger(stream, LINGER, LINGER_BYTES).await;
 }
 
 impl Drop for Origin {

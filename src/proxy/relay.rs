@@ -3,17 +3,29 @@
 use std::{
     cell::RefCell,
     io::{self, ErrorKind::WouldBlock},
-    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
 };
 
-use tokio::net::TcpStream;
+use tokio::{io::Interest, net::TcpStream};
 
 const BUFFER_BYTES: usize = 256 * 1024;
 
 thread_local!(static BUFFER: RefCell<Vec<u8>> = RefCell::new(vec![0; BUFFER_BYTES]));
 
+/// What a direction tells the tunnel's watchdog.
+#[derive(Clone, Copy)]
+pub(super) struct Progress<'a> {
+    pub moved: &'a AtomicU64,
+    pub backed_up: &'a AtomicBool,
+}
+
 /// Returns at the end of `from`'s stream.
-pub(super) async fn relay(from: &TcpStream, to: &TcpStream, moved: &AtomicU64) -> io::Result<()> {
+pub(super) async fn relay(
+    from: &TcpStream,
+    to: &TcpStream,
+    progress: Progress<'_>,
+) -> io::Result<()> {
+    let moved = progress.moved;
     loop {
         tokio::task::consume_budget().await;
         from.readable().await?;
@@ -25,10 +37,22 @@ pub(super) async fn relay(from: &TcpStream, to: &TcpStream, moved: &AtomicU64) -
         };
         let mut unsent = &unsent[..];
         while !unsent.is_empty() {
-            to.writable().await?;
+            room_in(to, from, progress).await?;
             unsent = &unsent[write(to, unsent, moved)?..];
         }
     }
+}
+
+/// Waits until `to` is writable, unless `from` is reset first: nothing reads it meanwhile.
+async fn room_in(to: &TcpStream, from: &TcpStream, progress: Progress<'_>) -> io::Result<()> {
+    progress.backed_up.store(true, Relaxed);
+    let result = tokio::select! {
+        biased;
+        writable = to.writable() => writable,
+        _ = from.ready(Interest::ERROR) => Err(io::ErrorKind::ConnectionReset.into()),
+    };
+    progress.backed_up.store(false, Relaxed);
+    result
 }
 
 /// Reads once and returns what could not be written at once, or `None` at the end of the stream.

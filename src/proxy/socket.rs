@@ -5,7 +5,7 @@ use std::{
     pin::Pin,
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
     task::{Context, Poll},
     time::Duration,
@@ -15,15 +15,17 @@ use futures_util::FutureExt;
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use tokio::{
-    io::{AsyncRead, AsyncWrite, Interest, ReadBuf},
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, Interest, ReadBuf, copy, sink},
     net::TcpStream,
-    time::{Instant, sleep},
+    time::{Instant, sleep, timeout},
 };
 
 pub(super) struct Socket {
     stream: Mutex<Option<TcpStream>>,
     pub sent: AtomicU64,
     pub received: AtomicU64,
+    /// Whether a write is waiting for the peer, which a slow reader can make last for long.
+    pub backed_up: AtomicBool,
 }
 
 pub(super) struct Io(Arc<Socket>);
@@ -32,7 +34,12 @@ impl Socket {
     pub(super) fn new(stream: TcpStream) -> Arc<Self> {
         // It fails only on a socket that is already dead, which the first read reports.
         let _ = stream.set_nodelay(true);
-        Arc::new(Self { stream: Mutex::new(Some(stream)), sent: 0.into(), received: 0.into() })
+        Arc::new(Self {
+            stream: Mutex::new(Some(stream)),
+            sent: 0.into(),
+            received: 0.into(),
+            backed_up: false.into(),
+        })
     }
 
     pub(super) fn io(self: &Arc<Self>) -> TokioIo<Io> {
@@ -78,10 +85,20 @@ impl Socket {
         }
     }
 
-    fn count_sent(&self, bytes: usize) -> usize {
-        self.sent.fetch_add(bytes as u64, Relaxed);
-        bytes
+    fn note_write(&self, result: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
+        self.backed_up.store(result.is_pending(), Relaxed);
+        result.map_ok(|bytes| {
+            self.sent.fetch_add(bytes as u64, Relaxed);
+            bytes
+        })
     }
+}
+
+/// Stops sending, then discards up to `bytes` until the peer closes too or `patience` runs out.
+pub(super) async fn linger(mut stream: TcpStream, patience: Duration, bytes: u64) {
+    // hyper may have done this already.
+    let _ = stream.shutdown().await;
+    let _ = timeout(patience, copy(&mut stream.take(bytes), &mut sink())).await;
 }
 
 impl AsyncRead for Io {
@@ -103,7 +120,7 @@ impl AsyncWrite for Io {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        self.0.with(|stream| stream.poll_write(cx, bytes)).map_ok(|bytes| self.0.count_sent(bytes))
+        self.0.note_write(self.0.with(|stream| stream.poll_write(cx, bytes)))
     }
 
     fn poll_write_vectored(
@@ -111,9 +128,7 @@ impl AsyncWrite for Io {
         cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.0
-            .with(|stream| stream.poll_write_vectored(cx, slices))
-            .map_ok(|bytes| self.0.count_sent(bytes))
+        self.0.note_write(self.0.with(|stream| stream.poll_write_vectored(cx, slices)))
     }
 
     fn is_write_vectored(&self) -> bool {

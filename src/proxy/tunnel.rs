@@ -1,7 +1,7 @@
 //! Relays bytes between a client and an origin, after a CONNECT or an upgrade.
 
 use std::{
-    sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
     time::Duration,
 };
 
@@ -16,7 +16,7 @@ use tokio::{
 use super::{
     gate::Route,
     origin::{Origin, linger},
-    relay::relay,
+    relay::{Progress, relay},
     socket::Io,
 };
 
@@ -24,6 +24,8 @@ use super::{
 pub(super) fn start(route: &Route, upgrade: OnUpgrade, origin: Origin, from_origin: Bytes) {
     let (client, settings) = (route.client.socket.clone(), &route.rules.settings);
     let timeouts = (settings.idle_timeout, settings.half_close_timeout.min(settings.idle_timeout));
+    // The socket is the tunnel's to close from now on.
+    route.client.may_be_sending.store(false, Relaxed);
     route.client.state.spawn(async move {
         let from_client =
             upgrade.await.ok().and_then(|upgraded| upgraded.downcast::<TokioIo<Io>>().ok());
@@ -46,35 +48,54 @@ async fn run(
     let (Some(mut client), Some(mut server)) = (client, origin.socket.take()) else { return };
     let ((from_client, to_client), (from_server, to_server)) = (client.split(), server.split());
     let (socket, one_side_ended) = (&origin.socket, AtomicBool::new(false));
+    let down_backed_up = AtomicBool::new(false);
     let both_ways = async {
         tokio::try_join!(
-            one_way(up, from_client, to_server, &socket.sent, &one_side_ended),
-            one_way(down, from_server, to_client, &socket.received, &one_side_ended),
+            one_way(
+                up,
+                from_client,
+                to_server,
+                Progress { moved: &socket.sent, backed_up: &socket.backed_up },
+                &one_side_ended
+            ),
+            one_way(
+                down,
+                from_server,
+                to_client,
+                Progress { moved: &socket.received, backed_up: &down_backed_up },
+                &one_side_ended
+            ),
         )
     };
     // A client that has left looks like one that has half-closed, until it is sent something.
-    let limit = || if one_side_ended.load(Relaxed) { half_closed } else { idle };
-    let complete = tokio::select! {
+    let backed_up = || socket.backed_up.load(Relaxed) || down_backed_up.load(Relaxed);
+    let limit = || if one_side_ended.load(Relaxed) && !backed_up() { half_closed } else { idle };
+    let result = tokio::select! {
         biased;
-        result = both_ways => result.is_ok(),
-        () = socket.idle_for(half_closed, limit) => false,
+        result = both_ways => Some(result),
+        () = socket.idle_for(half_closed, limit) => None,
     };
-    if !complete {
-        Box::pin(linger(server)).await;
+    match result {
+        Some(Ok(_)) => return,
+        // A reset, so that the client does not take a broken stream for a whole one.
+        Some(Err(_)) => drop(client.set_zero_linger()),
+        None => {}
     }
+    drop(client);
+    Box::pin(linger(server)).await;
 }
 
 async fn one_way(
     early: Vec<u8>,
     from: ReadHalf<'_>,
     mut to: WriteHalf<'_>,
-    moved: &AtomicU64,
+    progress: Progress<'_>,
     ended: &AtomicBool,
 ) -> io::Result<()> {
     to.write_all(&early).await?;
-    moved.fetch_add(early.len() as u64, Relaxed);
+    progress.moved.fetch_add(early.len() as u64, Relaxed);
     drop(early);
-    relay(from.as_ref(), to.as_ref(), moved).await?;
+    relay(from.as_ref(), to.as_ref(), progress).await?;
     ended.store(true, Relaxed);
     to.shutdown().await
 }

@@ -43,6 +43,8 @@ impl Upstream {
     ) -> Result<Self, Failure> {
         let handshake = Builder::new()
             .preserve_header_case(true)
+            .allow_spaces_after_header_name_in_responses(true)
+            .allow_obsolete_multiline_headers_in_responses(true)
             .max_header_size(MAX_HEAD_BYTES)
             .handshake(origin.socket.io());
         let (sender, connection) = handshake.await.map_err(|error| failure(&error))?;
@@ -107,7 +109,9 @@ impl Upstream {
 }
 
 fn failure(error: &hyper::Error) -> Failure {
-    if error.is_parse() {
+    if error.is_user() {
+        Failure::bad_request("the request's body is malformed or incomplete")
+    } else if error.is_parse() {
         Failure::gateway("http_protocol_error", "the origin's response is not valid HTTP")
     } else {
         Failure::gateway("connection_terminated", "the connection ended before a response")

@@ -1,5 +1,6 @@
 //! All integration tests, in one binary so that they link once.
 
+mod allocations;
 mod behaviour;
 mod examples;
 mod keys;

@@ -8,7 +8,10 @@ use toml::{
     de::{DeTable, DeValue},
 };
 
-use super::{Given, options::SETTINGS};
+use super::{
+    Given,
+    options::{SETTINGS, Setting},
+};
 
 pub(super) fn read(path: &Path) -> Result<Vec<Given>, String> {
     let bytes = std::fs::read(path)
@@ -25,9 +28,7 @@ pub(super) fn read(path: &Path) -> Result<Vec<Given>, String> {
     let mut given = Vec::<Given>::new();
     for (key, value) in table.get_ref() {
         let (written, at) = (key.get_ref(), place(key.span().start));
-        let name = written.trim().to_lowercase().replace(['_', ' '], "-");
-        let matches = |known: &str| known.trim_end_matches('s') == name.trim_end_matches('s');
-        let Some(setting) = SETTINGS.iter().find(|setting| matches(setting.name)) else {
+        let Some(setting) = setting_named(written) else {
             return Err(format!(
                 "{at}: unknown setting {written:?}; the keys are the flags of --help, without a [section]"
             ));
@@ -37,7 +38,22 @@ pub(super) fn read(path: &Path) -> Result<Vec<Given>, String> {
         }
         let mut texts = Vec::new();
         match value.get_ref() {
-            DeValue::Table(hosts) if setting.name == "host-limit" => flatten("", hosts, &mut texts),
+            DeValue::Table(hosts) if setting.name == "host-limit" => {
+                if let Some(stray) = hosts.keys().find(|key| {
+                    setting_named(key.get_ref()).is_some()
+                        && !matches!(hosts.get(*key).map(Spanned::get_ref), Some(DeValue::Table(_)))
+                }) {
+                    return Err(format!(
+                        "{}: {} must come before [host-limit]",
+                        place(stray.span().start),
+                        stray.get_ref()
+                    ));
+                }
+                flatten("", hosts, &mut texts);
+            }
+            DeValue::Array(items) if items.is_empty() && setting.is_list() => {
+                texts.push((value.span().start, Some(String::new())))
+            }
             DeValue::Array(items) if setting.is_list() => {
                 texts.extend(items.iter().map(|item| (item.span().start, scalar(item))))
             }
@@ -53,6 +69,11 @@ pub(super) fn read(path: &Path) -> Result<Vec<Given>, String> {
         }
     }
     Ok(given)
+}
+
+fn setting_named(written: &str) -> Option<&'static Setting> {
+    let name = written.trim().to_lowercase().replace(['_', ' '], "-");
+    SETTINGS.iter().find(|setting| setting.name.trim_end_matches('s') == name.trim_end_matches('s'))
 }
 
 /// The text with plain line ends, or the line of the first bad byte.

@@ -59,6 +59,11 @@ async fn serve(flags: &ArgMatches, started: Options) -> Result<(), Box<dyn Error
         let _ = writeln!(std::io::stdout(), "Admin endpoints on http://{address}");
     }
 
+    let caps = &started.proxy.settings.caps;
+    if caps.default == 0 && caps.hosts.is_empty() && caps.rate.is_none() {
+        tracing::warn!("nothing is limited: set max-connections, host-limit or rate");
+    }
+
     let mut drain_timeout = started.drain_timeout;
     while let Signal::Reload = signals.next().await {
         match sources::load(flags) {

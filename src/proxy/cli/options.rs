@@ -9,7 +9,7 @@ use url::Url;
 
 use super::values::*;
 use crate::{
-    Limit, Redis,
+    Redis,
     proxy::{Proxy, ProxyBuilder},
 };
 
@@ -74,7 +74,7 @@ pub(super) const SETTINGS: &[Setting] = settings! {
     "host-limit" "QUOTA_PROXY_HOST_LIMIT" "HOST=N,.." "Cap for a host, *.domain or host:port; repeatable"
         |o, text| o.proxy.settings.caps.hosts.extend([host_limit(text)?]);
     "rate" "QUOTA_PROXY_RATE" "LIMIT" "Requests to each host, such as 10/s; a tunnel counts once"
-        |o, text| o.proxy.settings.caps.rate = Some(text.parse::<Limit>().map_err(|error| error.to_string())?);
+        |o, text| o.proxy.settings.caps.rate = Some(rate(text)?);
     "queue" "QUOTA_PROXY_QUEUE" "TIME" "Wait this long for a turn before refusing [default: 0s]"
         |o, text| o.proxy.settings.queue = duration(text, 0)?;
     "reject-status" "QUOTA_PROXY_REJECT_STATUS" "STATUS" "Status of a refusal [default: 429]"

@@ -1,12 +1,13 @@
 //! Merges flags, variables and the config file, in that order of precedence.
 
-use std::{env, path::PathBuf};
+use std::{collections::HashSet, env, path::PathBuf};
 
 use clap::{Arg, ArgAction, ArgMatches, Command};
 
 use super::{
     Given, file,
     options::{Options, SETTINGS},
+    values,
 };
 
 const CONFIG_VARIABLE: &str = "QUOTA_PROXY_CONFIG";
@@ -65,16 +66,29 @@ pub(super) fn load(flags: &ArgMatches) -> Result<Options, String> {
 
     let (mut options, mut discarded) = (Options::new(), Options::new());
     for (rank, source) in sources.iter().enumerate() {
+        reject_repeated_hosts(source)?;
         for given in source {
-            let overridden = sources[rank + 1..]
-                .iter()
-                .flatten()
-                .any(|later| later.setting.name == given.setting.name);
+            // Host rules are overridden one by one, so that adding a flag removes no cap.
+            let name = given.setting.name;
+            let overridden = name != "host-limit"
+                && sources[rank + 1..].iter().flatten().any(|later| later.setting.name == name);
             // An overridden value is still checked, so that no mistake lies in wait.
             apply(given, if overridden { &mut discarded } else { &mut options })?;
         }
     }
     Ok(options)
+}
+
+/// Two spellings of one host would otherwise let one cap win unnoticed.
+fn reject_repeated_hosts(source: &[Given]) -> Result<(), String> {
+    let mut seen = HashSet::new();
+    for given in source.iter().filter(|given| given.setting.name == "host-limit") {
+        let mut hosts = given.text.split(',').filter_map(|rule| values::host_limit(rule).ok());
+        if let Some((host, _)) = hosts.find(|(host, _)| !seen.insert(host.clone())) {
+            return Err(format!("{}: {host} has two rules", given.source));
+        }
+    }
+    Ok(())
 }
 
 fn apply(Given { setting, text, source }: &Given, options: &mut Options) -> Result<(), String> {
@@ -84,6 +98,10 @@ fn apply(Given { setting, text, source }: &Given, options: &mut Options) -> Resu
             options.redis.url = None;
         }
         return Ok(());
+    }
+    if setting.is_list() && setting.name != "host-limit" && text.trim_matches([' ', ',']).is_empty()
+    {
+        return Err(format!("{source}: the list is empty; leave the setting out for its default"));
     }
     let keeps_spaces = ["auth", "redis-password"].contains(&setting.name);
     let items = text.split(|character| character == ',' && setting.is_list());

@@ -12,7 +12,7 @@ use tracing::level_filters::LevelFilter;
 use url::Url;
 
 use crate::{
-    OnFailure, Redis,
+    Limit, OnFailure, Redis,
     key::IpNet,
     proxy::{HostPattern, ProxyError, access::Credentials},
 };
@@ -33,6 +33,16 @@ pub(super) fn host_limit(text: &str) -> Parsed<(HostPattern, u32)> {
     Ok((hosts.trim().parse().map_err(|ProxyError(reason)| reason)?, cap(connections)?))
 }
 
+pub(super) fn rate(text: &str) -> Parsed<Limit> {
+    let limit = text.parse::<Limit>().map_err(|error| error.to_string())?;
+    let is_slots = limit.to_string().split(' ').nth(1) == Some("concurrent");
+    if is_slots {
+        Err("expected a rate, such as 10/s; slots go in max-connections".to_owned())
+    } else {
+        Ok(limit)
+    }
+}
+
 pub(super) fn duration(text: &str, least_ms: u64) -> Parsed<Duration> {
     let range = Duration::from_millis(least_ms)..=Duration::from_secs(86_400);
     let duration = humantime::parse_duration(&text.to_lowercase())
@@ -50,10 +60,8 @@ pub(super) fn status(text: &str) -> Parsed<StatusCode> {
 }
 
 pub(super) fn log_level(text: &str) -> Parsed<LevelFilter> {
-    parse(
-        if text.eq_ignore_ascii_case("warning") { "warn" } else { text },
-        "debug, info, warn or error",
-    )
+    let text = if text.eq_ignore_ascii_case("warning") { "warn" } else { text };
+    parse::<tracing::Level>(text, "debug, info, warn or error").map(LevelFilter::from)
 }
 
 pub(super) fn policy(text: &str) -> Parsed<OnFailure> {

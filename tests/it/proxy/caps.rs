@@ -142,6 +142,34 @@ async fn a_client_that_leaves_the_queue_is_never_dialled_for() {
 }
 
 #[tokio::test]
+async fn a_raised_cap_admits_those_who_are_waiting() {
+    let (origin, proxy) = (
+        Origin::start().await,
+        builder().max_connections(1).queue(secs(600)).start().await.unwrap(),
+    );
+    let _held = connect(proxy.local_addr(), origin.http).await;
+    let mut waiter =
+        Wire::open(proxy.local_addr(), &format!("CONNECT {} HTTP/1.1\r\n\r\n", origin.http)).await;
+    assert!(timeout(ms(200), waiter.head()).await.is_err());
+    proxy.set_max_connections(2);
+    assert!(waiter.head().await.starts_with("HTTP/1.1 200"));
+}
+
+#[tokio::test]
+async fn a_refused_upload_can_finish_sending_and_read_its_refusal() {
+    let (origin, proxy) =
+        (Origin::start().await, builder().rate(Limit::per_hour(0)).start().await.unwrap());
+    let request = format!(
+        "POST http://{}/ HTTP/1.1\r\nContent-Length: 8000000\r\n\r\n{}",
+        origin.http,
+        "x".repeat(8_000_000)
+    );
+    assert!(
+        Wire::open(proxy.local_addr(), &request).await.head().await.starts_with("HTTP/1.1 429")
+    );
+}
+
+#[tokio::test]
 async fn stop_drains_tunnels_up_to_its_deadline() {
     for (drain, client_leaves) in [(secs(600), true), (ms(200), false)] {
         let (origin, proxy) = (Origin::start().await, builder().start().await.unwrap());

@@ -69,6 +69,16 @@ async fn a_flag_beats_its_variable_which_beats_the_file() {
     }
 }
 
+#[tokio::test]
+async fn host_rules_from_flags_and_file_merge() {
+    let (config, port) = (file("host-limit = ['a.test=1', 'b.test=1']"), free_port());
+    let _process =
+        run(program(&format!("--host-limit b.test=2 --admin-addr 127.0.0.1:{port} --config"))
+            .arg(config.path()));
+    let hosts: Value = admin(port, "/hosts").await.parse().unwrap();
+    assert_eq!((&hosts["hosts"][0]["cap"], &hosts["hosts"][1]["cap"]), (&json!(1), &json!(2)));
+}
+
 #[test]
 fn a_bad_value_stops_start_up_and_names_the_setting() {
     let failure = |command: &mut Command, expected: &str| {
@@ -91,6 +101,8 @@ fn a_bad_value_stops_start_up_and_names_the_setting() {
         "--redis-url x://:hunter2@h",
         "--connect-ports 9-1",
         "--allow-client all",
+        "--host-limit a.test=1,A.test.=2",
+        "--rate 2concurrent",
         "--on-redis-failure maybe",
     ] {
         failure(&mut program(flag), flag.split(' ').next().unwrap());
@@ -106,6 +118,11 @@ fn a_bad_value_stops_start_up_and_names_the_setting() {
         (b"\nmax-conections = 1", "line 2: unknown setting"),
         (b"\nqueue = 5s", "line 2: queue"),
         (b"[host-limit]\n\"a.test\" = 1\n\"b.test\" = true", "line 3: host-limit"),
+        (
+            b"[host-limit]\n'a.test' = 1\nmax-connections = 5",
+            "line 3: max-connections must come before",
+        ),
+        (b"connect-ports = []", "line 1: connect-ports: the list is empty"),
         (b"queue = '1s'\nQUEUE = '2s'", "set twice"),
         (b"\nauth = \"a:hunter2\xe9\"", "line 2: not valid text"),
         ("auth = “a:hunter2”".as_bytes(), "straight quotes"),

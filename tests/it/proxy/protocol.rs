@@ -195,6 +195,44 @@ async fn a_client_that_leaves_a_silent_origin_frees_its_slot() {
 }
 
 #[tokio::test]
+async fn a_half_closed_client_that_reads_slowly_gets_everything() {
+    let bench = Bench::new(builder().half_close_timeout(ms(400))).await;
+    let body = "x".repeat(20_000_000);
+    let response = format!("HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n{body}", body.len());
+    for request in ["CONNECT @ HTTP/1.1||||", "GET http://@/ HTTP/1.1||"] {
+        let (mut client, mut origin) = bench.both(request).await;
+        client.0.shutdown().await.unwrap();
+        let serve = async {
+            origin.until("\r\n").await;
+            origin.send(&response).await;
+            origin
+        };
+        let (_open, received) = tokio::join!(serve, async {
+            tokio::time::sleep(ms(1_200)).await;
+            client.rest().await
+        });
+        assert!(received.ends_with(&body));
+    }
+}
+
+#[tokio::test]
+async fn a_reset_crosses_a_tunnel_even_when_it_is_backed_up() {
+    let bench = Bench::new(builder()).await;
+    let (mut client, _deaf) = bench.both("CONNECT @ HTTP/1.1||").await;
+    client.head().await;
+    assert!(timeout(ms(500), client.send(&"x".repeat(50_000_000))).await.is_err());
+    client.0.set_zero_linger().unwrap();
+    drop(client);
+    bench.until_free().await;
+
+    let (mut client, origin) = bench.both("CONNECT @ HTTP/1.1||").await;
+    client.head().await;
+    origin.0.set_zero_linger().unwrap();
+    drop(origin);
+    assert_eq!(client.0.read_u8().await.unwrap_err().kind(), std::io::ErrorKind::ConnectionReset);
+}
+
+#[tokio::test]
 async fn silence_times_out() {
     let bench = Bench::new(builder().idle_timeout(secs(1)).header_timeout(secs(1))).await;
     let mut slow = bench.client("GET http://@/ HT").await;
@@ -240,6 +278,7 @@ async fn bad_requests_and_failed_dials_say_why() {
         ("CONNECT localhost:0 HTTP/1.1||".to_owned(), 400, ""),
         ("GET http://localhost:99999/ HTTP/1.1||".to_owned(), 400, ""),
         ("GET / HTTP/1.1|Host: @||".to_owned(), 400, "http_request_error"),
+        ("GET http://@/ HTTP/1.1|Host: a|Host: b||".to_owned(), 400, "http_request_error"),
         ("GET https://@/ HTTP/1.1||".to_owned(), 400, "http_request_error"),
         (format!("GET http://@/ HTTP/1.1|X: {}||", "x".repeat(66_000)), 431, ""),
         ("OPTIONS http://@/ HTTP/1.1|Max-Forwards: 0||".to_owned(), 501, ""),
