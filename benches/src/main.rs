@@ -1,0 +1,58 @@
+//! Runs the benchmarks and prints the tables of `docs/performance.md`. Use `scripts/bench.sh`.
+
+mod layer;
+mod memory;
+mod proxy;
+mod redis;
+mod report;
+mod wrk;
+
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use report::Report;
+use tower_quota::Limit;
+
+type Group = fn(&mut Report) -> Result<()>;
+
+const GROUPS: [(&str, Group); 9] = [
+    ("memory", memory::versus_governor),
+    ("heap", memory::heap),
+    ("algorithms", memory::algorithms),
+    ("layer", layer::added_time),
+    ("redis", redis::versus_rate_tier),
+    ("redis-more", redis::algorithms_and_cluster),
+    ("proxy", proxy::versus_squid),
+    ("tunnels", proxy::idle_tunnels),
+    ("axum", layer::under_wrk),
+];
+
+/// Each algorithm, with room for every check of a run and state that outlasts it.
+fn roomy_limits() -> [(&'static str, Limit); 5] {
+    let (room, hour) = (100_000_000, Duration::from_secs(3_600));
+    [
+        ("GCRA", Limit::per_minute(100).burst(room)),
+        ("token bucket", Limit::token_bucket(room, 1, hour)),
+        ("fixed window", Limit::fixed_window(room, hour)),
+        ("sliding window", Limit::sliding_window(room, hour)),
+        ("slots, taken and released", Limit::concurrent(room)),
+    ]
+}
+
+fn main() -> Result<()> {
+    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    if let [role, limiter, port] = &arguments[..] && role == "serve" {
+        return layer::serve(limiter, port.parse()?);
+    }
+    if let Some(unknown) = arguments.iter().find(|name| GROUPS.iter().all(|(known, _)| known != name)) {
+        bail!("no group {unknown:?}; choose from {:?}", GROUPS.map(|(name, _)| name));
+    }
+    let mut report = Report::default();
+    for (name, group) in GROUPS {
+        if arguments.is_empty() || arguments.iter().any(|wanted| wanted == name) {
+            group(&mut report)?;
+        }
+    }
+    report.print();
+    Ok(())
+}

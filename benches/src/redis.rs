@@ -1,0 +1,189 @@
+//! The Redis store against tower-rate-tier, on a server on loopback.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Result, ensure};
+use futures_util::future::try_join_all;
+use redis::{IntoConnectionInfo, io::tcp::TcpSettings};
+use tokio::runtime::Runtime;
+use tower_quota::{Limit, Redis, RedisStore, StoreExt};
+use tower_quota_benches::servers::{Server, number_after};
+use tower_rate_tier::{Quota, RedisStorage, StorageKey, storage::Storage};
+
+use crate::report::{Report, Sample, Target::{AtLeast, AtMost}, interleave};
+
+const SPAN: Duration = Duration::from_millis(500);
+const CALLERS: usize = 256;
+
+trait Limiter: Clone + Send + 'static {
+    fn allows(&self, key: &str) -> impl Future<Output = Result<bool>> + Send;
+}
+
+impl Limiter for RedisStore {
+    async fn allows(&self, key: &str) -> Result<bool> {
+        let decision = self.check(key).await?;
+        ensure!(!decision.is_degraded(), "a check was decided without Redis");
+        Ok(decision.is_allowed())
+    }
+}
+
+#[derive(Clone)]
+struct RateTier(Arc<RedisStorage>, Quota);
+
+impl Limiter for RateTier {
+    async fn allows(&self, key: &str) -> Result<bool> {
+        Ok(self.0.check_and_update(StorageKey::new(key, "api"), &self.1, 1, 0).await?.is_ok())
+    }
+}
+
+struct Load {
+    checks: f64,
+    allowed: f64,
+    seconds: f64,
+}
+
+fn load(runtime: &Runtime, limiter: &impl Limiter, callers: usize, keys: usize) -> Result<Load> {
+    let keys: Arc<[String]> = (0..keys).map(|index| format!("user:{index}")).collect();
+    let start = Instant::now();
+    let tasks = (0..callers).map(|caller| {
+        let (limiter, keys) = (limiter.clone(), keys.clone());
+        runtime.spawn(async move {
+            let (mut checks, mut allowed) = (0, 0);
+            while start.elapsed() < SPAN {
+                allowed += usize::from(limiter.allows(&keys[(caller * keys.len() / callers + checks) % keys.len()]).await?);
+                checks += 1;
+                // A remembered refusal never waits, where a server would yield to its socket.
+                if allowed < checks {
+                    tokio::task::consume_budget().await;
+                }
+            }
+            anyhow::Ok((checks, allowed))
+        })
+    });
+    let counts = runtime.block_on(try_join_all(tasks))?.into_iter().collect::<Result<Vec<_>>>()?;
+    let (checks, allowed) = counts.iter().fold((0.0, 0.0), |sums, counts| (sums.0 + counts.0 as f64, sums.1 + counts.1 as f64));
+    Ok(Load { checks, allowed, seconds: start.elapsed().as_secs_f64() })
+}
+
+/// Thousands of decisions a second, all allowed.
+fn speed(runtime: &Runtime, limiter: &impl Limiter, callers: usize, keys: usize) -> Result<f64> {
+    let load = load(runtime, limiter, callers, keys)?;
+    ensure!(load.allowed == load.checks, "a check was refused");
+    Ok(load.checks / load.seconds / 1e3)
+}
+
+/// Microseconds of the servers' CPU for each check.
+fn cpu(servers: &[Server], work: impl FnOnce() -> Result<Load>) -> Result<f64> {
+    let used = || -> Result<f64> {
+        let each = servers.iter().map(|server| {
+            let info: String = server.ask_redis("INFO cpu")?;
+            Ok(number_after(&info, "used_cpu_sys:")? + number_after(&info, "used_cpu_user:")?)
+        });
+        each.sum()
+    };
+    let (before, load) = (used()?, work()?);
+    Ok((used()? - before) * 1e6 / load.checks)
+}
+
+/// The growth of the server's memory for each of 10,000 new keys.
+fn bytes_per_key(runtime: &Runtime, server: &Server, limiter: &impl Limiter) -> Result<f64> {
+    server.ask_redis::<()>("FLUSHALL")?;
+    let used = || number_after(&server.ask_redis::<String>("INFO memory")?, "used_memory:");
+    let before = used()?;
+    runtime.block_on(async {
+        for index in 0..10_000 {
+            limiter.allows(&format!("user:{index}")).await?;
+        }
+        anyhow::Ok(())
+    })?;
+    Ok((used()? - before) / server.ask_redis::<f64>("DBSIZE")?)
+}
+
+pub fn versus_rate_tier(report: &mut Report) -> Result<()> {
+    let (runtime, servers) = (Runtime::new()?, [Server::redis("")?]);
+    let [server] = &servers;
+    let redis = runtime.block_on(Redis::connect(server.redis_url()))?;
+    // One a second, with room for every check of a run.
+    let (room, window) = (100_000_000, Duration::from_secs(100_000_000));
+    let ours = RedisStore::new(&redis, "api", Limit::gcra(room, window));
+    let info = server.redis_url().into_connection_info()?.set_tcp_settings(TcpSettings::default().set_nodelay(true));
+    let manager = runtime.block_on(redis::Client::open(info)?.get_connection_manager())?;
+    let storage = RedisStorage::new(manager).plain_user_ids().timeout(Duration::from_secs(1));
+    let theirs = RateTier(Arc::new(storage), Quota::with_window(room, window));
+
+    for (work, callers, keys, target) in [("256 callers, 10,000 keys", CALLERS, 10_000, 1.6), ("256 callers, one key", CALLERS, 1, 4.0), ("one caller", 1, 10_000, 0.9)] {
+        let [a, b] = interleave(11, [&mut || speed(&runtime, &ours, callers, keys), &mut || speed(&runtime, &theirs, callers, keys)])?;
+        report.versus(&format!("Redis, {work}"), "k/s", &a, ("tower-rate-tier", &b), AtLeast(target));
+    }
+
+    // An upper bound on the checks that reach the server: each call is taken to carry a full
+    // batch of 128.
+    let flooded = RedisStore::new(&redis, "flood", Limit::per_second(10));
+    let [share] = interleave(5, [&mut || {
+        server.ask_redis::<()>("CONFIG RESETSTAT")?;
+        let checks = load(&runtime, &flooded, CALLERS, 1)?.checks;
+        let calls = number_after(&server.ask_redis::<String>("INFO commandstats")?, "cmdstat_evalsha:calls=")?;
+        Ok(100.0 * calls * 128.0 / checks)
+    }])?;
+    let figures = [format!("at most {}", share.show("%")), "all checks".to_owned()];
+    report.target("Redis, checks that reach it in a flood on one key at 10/s", figures, share.median() / 100.0, AtMost(0.01));
+
+    for (work, callers) in [("256 callers", CALLERS), ("one caller", 1)] {
+        let [a, b] = interleave(5, [
+            &mut || cpu(&servers, || load(&runtime, &ours, callers, 10_000)),
+            &mut || cpu(&servers, || load(&runtime, &theirs, callers, 10_000)),
+        ])?;
+        report.note(&format!("Redis CPU per check, {work}"), format!("{}; tower-rate-tier: {}", a.show("µs"), b.show("µs")));
+    }
+    let (a, b) = (bytes_per_key(&runtime, server, &ours)?, bytes_per_key(&runtime, server, &theirs)?);
+    report.note("Redis memory per key, GCRA", format!("{a:.0} bytes; tower-rate-tier: {b:.0} bytes"));
+    Ok(())
+}
+
+pub fn algorithms_and_cluster(report: &mut Report) -> Result<()> {
+    let (runtime, server) = (Runtime::new()?, Server::redis("")?);
+    let redis = runtime.block_on(Redis::connect(server.redis_url()))?;
+    let [(_, gcra), others @ ..] = crate::roomy_limits();
+    for (name, limit) in others {
+        let store = RedisStore::new(&redis, name, limit);
+        let [ours] = interleave(3, [&mut || speed(&runtime, &store, CALLERS, 10_000)])?;
+        report.note(&format!("Redis, {name}, 256 callers, 10,000 keys"), ours.show("k/s"));
+    }
+
+    let [among_few, among_many] = ["few", "many"].map(|name| RedisStore::new(&redis, name, Limit::concurrent(20_000)));
+    let mut held = Vec::new();
+    for store in [&among_few; 10].into_iter().chain([&among_many; 10_000]) {
+        held.push(runtime.block_on(async { store.check("user:0").await })?);
+    }
+    let [few, many] = interleave(5, [&mut || speed(&runtime, &among_few, 1, 1), &mut || speed(&runtime, &among_many, 1, 1)])?;
+    report.note("Redis, a slot among 10,000 held", format!("{:.2}× the time among 10", few.over(&many)));
+    drop(held);
+
+    let nodes = cluster()?;
+    let store = RedisStore::new(&runtime.block_on(Redis::cluster(nodes.iter().map(Server::redis_url)).connect())?, "api", gcra);
+    let [ours, cpu]: [Sample; 2] = interleave(5, [
+        &mut || speed(&runtime, &store, CALLERS, 10_000),
+        &mut || cpu(&nodes, || load(&runtime, &store, CALLERS, 10_000)),
+    ])?;
+    report.note("Cluster of three primaries, GCRA, 256 callers, 10,000 keys", format!("{}; Redis CPU per check {}", ours.show("k/s"), cpu.show("µs")));
+    Ok(())
+}
+
+fn cluster() -> Result<Vec<Server>> {
+    let mut nodes = Vec::<Server>::new();
+    for slots in [0..5_461, 5_461..10_922, 10_922..16_384] {
+        let node = Server::redis("cluster-enabled yes")?;
+        node.ask_redis::<()>(&slots.fold("CLUSTER ADDSLOTS".to_owned(), |command, slot| command + &format!(" {slot}")))?;
+        nodes.iter().try_for_each(|other| node.ask_redis(&format!("CLUSTER MEET 127.0.0.1 {}", other.port)))?;
+        nodes.push(node);
+    }
+    let start = Instant::now();
+    while !nodes.iter().all(|node| node.ask_redis::<String>("CLUSTER INFO").is_ok_and(|info| info.contains("state:ok"))) {
+        ensure!(start.elapsed() < Duration::from_secs(30), "the cluster did not form");
+        std::thread::sleep(Duration::from_millis(100));
+    }
+    Ok(nodes)
+}

@@ -1,0 +1,92 @@
+//! Interleaved rounds, and the rows of the two tables.
+
+use anyhow::Result;
+
+pub type Contender<'a> = &'a mut dyn FnMut() -> Result<f64>;
+
+/// One figure for each round.
+pub struct Sample(pub Vec<f64>);
+
+/// Runs the contenders in turn, starting with another each round, after one round to warm up.
+pub fn interleave<const N: usize>(rounds: usize, contenders: [Contender<'_>; N]) -> Result<[Sample; N]> {
+    let mut samples = [(); N].map(|()| Sample(Vec::new()));
+    for round in 0..=rounds {
+        for index in (0..N).map(|turn| (round + turn) % N) {
+            let figure = contenders[index]()?;
+            samples[index].0.extend((round > 0).then_some(figure));
+        }
+    }
+    Ok(samples)
+}
+
+impl Sample {
+    fn quantile(&self, share: f64) -> f64 {
+        let mut sorted = self.0.clone();
+        sorted.sort_by(f64::total_cmp);
+        sorted[((sorted.len() - 1) as f64 * share).round() as usize]
+    }
+
+    pub fn median(&self) -> f64 {
+        self.quantile(0.5)
+    }
+
+    /// Round by round, so that what slowed both cancels out.
+    pub fn combine(&self, other: &Self, operation: fn(f64, f64) -> f64) -> Self {
+        Self(self.0.iter().zip(&other.0).map(|(&a, &b)| operation(a, b)).collect())
+    }
+
+    pub fn over(&self, other: &Self) -> f64 {
+        self.combine(other, |a, b| a / b).median()
+    }
+
+    /// The median, and half the interquartile range as a share of it.
+    pub fn show(&self, unit: &str) -> String {
+        let median = self.median();
+        let decimals = (2.0 - median.abs().log10().floor()).clamp(0.0, 3.0) as usize;
+        match self.0.len() {
+            1 => format!("{median:.decimals$} {unit}"),
+            _ => format!("{median:.decimals$} {unit} ±{:.0}%", 50.0 * (self.quantile(0.75) - self.quantile(0.25)) / median),
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub enum Target {
+    AtLeast(f64),
+    AtMost(f64),
+}
+
+#[derive(Default)]
+pub struct Report {
+    targets: Vec<String>,
+    others: Vec<String>,
+}
+
+impl Report {
+    /// `ratio` is ours over the peer's.
+    pub fn target(&mut self, work: &str, [ours, peer]: [String; 2], ratio: f64, target: Target) {
+        let (goal, met) = match target {
+            Target::AtLeast(least) => (format!("≥ {least}×"), ratio >= least),
+            Target::AtMost(most) => (format!("≤ {most}×"), ratio <= most),
+        };
+        let decimals = if ratio < 0.1 { 4 } else { 2 };
+        let row = format!("| {work} | {ours} | {peer} | {ratio:.decimals$}× | {goal} | {} |", if met { "yes" } else { "**no**" });
+        eprintln!("{row}");
+        self.targets.push(row);
+    }
+
+    pub fn versus(&mut self, work: &str, unit: &str, ours: &Sample, (name, peer): (&str, &Sample), target: Target) -> f64 {
+        self.target(work, [ours.show(unit), format!("{name}: {}", peer.show(unit))], ours.over(peer), target);
+        ours.over(peer)
+    }
+
+    pub fn note(&mut self, work: &str, result: String) {
+        eprintln!("| {work} | {result} |");
+        self.others.push(format!("| {work} | {result} |"));
+    }
+
+    pub fn print(&self) {
+        println!("| work | ours | peer | ratio | target | met |\n| --- | --- | --- | --- | --- | --- |\n{}", self.targets.join("\n"));
+        println!("\n| without a target | result |\n| --- | --- |\n{}", self.others.join("\n"));
+    }
+}

@@ -1,0 +1,12 @@
+#!/usr/bin/env bash
+# Runs the benchmarks on Linux, in about five minutes, and prints the tables of docs/performance.md.
+# Arguments choose groups: scripts/bench.sh memory layer
+set -euo pipefail
+cd "$(dirname "$0")/.."
+export PATH="$PATH:/usr/sbin"
+
+scripts/install.sh wrk wrk
+scripts/install.sh nginx nginx-light
+scripts/install.sh squid squid
+source scripts/build-benches.sh
+target/release/tower-quota-benches "$@"
