@@ -1,6 +1,6 @@
 //! A token bucket that gains its whole capacity at each step. `State::at` is the window's start.
 
-use super::{Meter, State, TokenBucket};
+use super::{Charge, Meter, State, TokenBucket};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct FixedWindow {
@@ -35,8 +35,8 @@ impl Meter for FixedWindow {
         self.bucket().wait_for(state, amount, now)
     }
 
-    fn credit(&self, state: &mut State, amount: u64, charged_at: Option<u64>, _now: u64) {
-        if charged_at.is_none_or(|at| at >= state.at) {
+    fn credit(&self, state: &mut State, amount: u64, charge: Option<Charge>) {
+        if charge.is_none_or(|charge| charge.at >= state.at) {
             state.used = state.used.saturating_sub(u128::from(amount));
         }
     }

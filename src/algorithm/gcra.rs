@@ -1,7 +1,7 @@
 //! GCRA, kept as a draining amount and not as an arrival time, so that usage survives a change
 //! of rate and no interval is ever rounded.
 
-use super::{Meter, State, divide_up, until};
+use super::{Charge, Meter, State, divide_up, until};
 
 /// Drains `drain / scale` millionths each microsecond.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -50,5 +50,14 @@ impl Meter for Gcra {
             0 => 0,
             excess => until(state.at, divide_up(excess, self.drain), now),
         }
+    }
+
+    fn credit(&self, state: &mut State, amount: u64, charge: Option<Charge>) {
+        let scale = u128::from(self.scale);
+        let left = charge.map_or(u128::MAX, |Charge { at, peak }| {
+            (u128::from(peak) * scale)
+                .saturating_sub(u128::from(state.at.saturating_sub(at)) * u128::from(self.drain))
+        });
+        state.used = state.used.saturating_sub(left.min(u128::from(amount) * scale));
     }
 }

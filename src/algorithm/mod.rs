@@ -50,6 +50,14 @@ impl State {
     }
 }
 
+/// A past charge.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Charge {
+    pub at: u64,
+    /// The usage just after it. Once that much has been refilled, nothing of the charge is left.
+    pub peak: u64,
+}
+
 /// The steps of a decision. Every method but `advance` expects a state advanced to `now`.
 pub(crate) trait Meter {
     fn capacity(&self) -> u64;
@@ -81,12 +89,8 @@ pub(crate) trait Meter {
         state.used = (state.used + u128::from(amount) * scale).min(u128::from(MAX_USED) * scale);
     }
 
-    /// Gives `amount` back, unless it was `charged_at` a time whose window has ended.
-    fn credit(&self, state: &mut State, amount: u64, charged_at: Option<u64>, now: u64) {
-        if charged_at.is_none_or(|at| now.saturating_sub(at) < self.window()) {
-            state.used = state.used.saturating_sub(u128::from(amount) * u128::from(self.scale()));
-        }
-    }
+    /// Gives `amount` back; of a known `charge`, only what time has not given back already.
+    fn credit(&self, state: &mut State, amount: u64, charge: Option<Charge>);
 
     /// Takes over a state kept at `old_scale` under other parameters.
     fn adopt(&self, state: &mut State, old_scale: u64) {

@@ -3,7 +3,7 @@
 //! A bucket leaves the window one period after its *last* charge, so quota can return late by
 //! one bucket's width but never early.
 
-use super::{MAX_USED, Meter, State, until};
+use super::{Charge, MAX_USED, Meter, State, until};
 
 /// A steady period needs 33 or 34 buckets; this bounds the log while the period keeps changing.
 const MAX_BUCKETS: usize = 64;
@@ -65,10 +65,10 @@ impl Meter for SlidingWindow {
         }
     }
 
-    fn credit(&self, state: &mut State, amount: u64, charged_at: Option<u64>, _now: u64) {
+    fn credit(&self, state: &mut State, amount: u64, charge: Option<Charge>) {
         let buckets = state.log.iter_mut().rev();
-        let holding =
-            buckets.filter(|(last, _)| charged_at.is_none_or(|at| self.same_bucket(*last, at)));
+        let holding = buckets
+            .filter(|(last, _)| charge.is_none_or(|charge| self.same_bucket(*last, charge.at)));
         state.used -= u128::from(take_from(holding, amount));
         state.log.retain(|&(_, spent)| spent > 0);
     }

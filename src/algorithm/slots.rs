@@ -1,6 +1,6 @@
 //! Concurrency slots. `State::used` is the slots held, which only a release gives back.
 
-use super::{Meter, State};
+use super::{Charge, Meter, State};
 use crate::limit::SECOND;
 
 /// Nobody knows when a slot will be freed, so clients are told to try again in a second.
@@ -28,7 +28,7 @@ impl Meter for Slots {
         if self.available(state) >= Some(amount) { 0 } else { RETRY_HINT }
     }
 
-    fn credit(&self, _: &mut State, _amount: u64, _charged_at: Option<u64>, _now: u64) {}
+    fn credit(&self, _: &mut State, _amount: u64, _: Option<Charge>) {}
 
     /// Held slots are real whatever the limit says, so they all carry over.
     fn adopt(&self, _: &mut State, _old_scale: u64) {}

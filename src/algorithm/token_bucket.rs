@@ -1,6 +1,6 @@
 //! A bucket refilled in whole steps. `State::at` is the last step.
 
-use super::{Meter, State, divide_up, until};
+use super::{Charge, Meter, State, divide_up, until};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct TokenBucket {
@@ -41,5 +41,14 @@ impl Meter for TokenBucket {
                 until(state.at, divide_up(excess, self.refill).saturating_mul(self.every), now)
             }
         }
+    }
+
+    fn credit(&self, state: &mut State, amount: u64, charge: Option<Charge>) {
+        let left = charge.map_or(u64::MAX, |Charge { at, peak }| {
+            peak.saturating_sub(
+                state.at.saturating_sub(at).div_ceil(self.every).saturating_mul(self.refill),
+            )
+        });
+        state.used = state.used.saturating_sub(left.min(amount).into());
     }
 }

@@ -2,7 +2,7 @@
 
 use http::{Response, header::SET_COOKIE, request::Parts};
 
-use super::{Headers, Quota, ResponseBody, options::RefundIf};
+use super::{Headers, Quota, ResponseBody, headers::is_refusal, options::RefundIf};
 use crate::{
     key::extractor::Issued,
     store::{Decision, Permit, Reply, decision::Standing},
@@ -78,11 +78,17 @@ impl Extras {
         if let Some(headers) = headers {
             headers.write_ietf_allowed(&self.decision, &mut response);
         }
+        // A cookie on an inner layer's refusal would hand the limited client a fresh key.
+        let issued = if is_refusal(&response) { Vec::new() } else { self.issued.0 };
         let (mut parts, body) = response.into_parts();
-        self.issued
-            .0
-            .into_iter()
-            .for_each(|cookie| drop(parts.headers.try_append(SET_COOKIE, cookie)));
+        for cookie in issued {
+            let name =
+                cookie.as_bytes().split_inclusive(|&byte| byte == b'=').next().unwrap_or_default();
+            if !parts.headers.get_all(SET_COOKIE).iter().any(|set| set.as_bytes().starts_with(name))
+            {
+                drop(parts.headers.try_append(SET_COOKIE, cookie));
+            }
+        }
         let refund =
             self.refund.filter(|(earned, _)| earned(&parts)).map(|(_, quota)| quota.settle(0));
         (Response::from_parts(parts, body), refund)

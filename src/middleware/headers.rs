@@ -25,6 +25,11 @@ const RESET: HeaderName = HeaderName::from_static("x-ratelimit-reset");
 #[derive(Clone)]
 struct Refused;
 
+#[inline]
+pub(super) fn is_refusal<B>(response: &Response<B>) -> bool {
+    response.extensions().get::<Refused>().is_some()
+}
+
 /// The end of the year 9999, the last that an HTTP date can spell.
 const LAST_DATE: u64 = 253_402_300_799;
 
@@ -110,7 +115,7 @@ impl Headers {
 
     #[inline]
     pub(super) fn write_allowed<B>(self, standing: Standing, response: &mut Response<B>) {
-        if !(self.on_allowed && self.x_ratelimit) {
+        if !(self.on_allowed && self.x_ratelimit) || is_refusal(response) {
             return;
         }
         let remaining = standing.remaining / UNIT;
@@ -134,7 +139,7 @@ impl Headers {
     }
 
     pub(super) fn write_ietf_allowed<B>(self, decision: &Decision, response: &mut Response<B>) {
-        if self.on_allowed && self.has_ietf() && response.extensions().get::<Refused>().is_none() {
+        if self.on_allowed && self.has_ietf() && !is_refusal(response) {
             ietf::write(decision, response.headers_mut());
         }
     }
@@ -145,8 +150,7 @@ impl Headers {
         let inner = |name| response.headers().get(name).and_then(number);
         let ours =
             (standing.remaining / UNIT, Reverse(number(&self.reset_format.value(standing.reset))));
-        response.extensions().get::<Refused>().is_none()
-            && inner(REMAINING).is_none_or(|remaining| ours < (remaining, Reverse(inner(RESET))))
+        inner(REMAINING).is_none_or(|remaining| ours < (remaining, Reverse(inner(RESET))))
     }
 
     pub(super) fn write_refusal<B>(self, decision: &Decision, response: &mut Response<B>) {

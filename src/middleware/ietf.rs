@@ -6,7 +6,10 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 
 use crate::{
     limit::{SECOND, amount::UNIT},
-    store::{Decision, decision::Standing},
+    store::{
+        Decision,
+        decision::{NEVER, Standing},
+    },
 };
 
 const POLICY: HeaderName = HeaderName::from_static("ratelimit-policy");
@@ -49,7 +52,7 @@ pub(super) fn write(decision: &Decision, headers: &mut HeaderMap) {
 /// another leaves a later reset out.
 fn time(standing: &Standing, decision: &Decision) -> Option<u64> {
     match decision.retry_after() {
-        _ if standing.is_slots => None,
+        _ if standing.is_slots || standing.retry == NEVER => None,
         None => Some(standing.reset),
         Some(_) if standing.retry > 0 => Some(standing.retry),
         Some(_) => Some(standing.reset).filter(|&reset| reset <= decision.tightest.retry),

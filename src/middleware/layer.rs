@@ -116,6 +116,7 @@ impl<K: KeyExtractor, S: Store> RateLimitLayer<K, S> {
     /// ```
     ///
     /// The state lives in the layer's store, under the clause's position, so add new clauses last.
+    /// Layers that share a store share it too: name their clauses' limits to keep them apart.
     ///
     /// On one Redis this is still one round trip. In Cluster the keys are charged separately and
     /// given back on a refusal, which may briefly refuse too much but never admits too much.
@@ -135,7 +136,7 @@ impl<K: KeyExtractor, S: Store> RateLimitLayer<K, S> {
     /// Gives a request's charge back if its response matches: to count only failed logins, say.
     ///
     /// The charge comes first, so parallel attempts cannot slip through. The response waits for the
-    /// refund, and nothing is refunded once the charge's window has ended.
+    /// refund. Quota that time has given back already, as at the end of a window, is not refunded.
     pub fn refund_if(
         mut self,
         when: impl Fn(&http::response::Parts) -> bool + Send + Sync + 'static,
@@ -170,7 +171,7 @@ impl<K: KeyExtractor, S: Store> RateLimitLayer<K, S> {
     ///
     /// Waiters on one key are served in order of arrival on this node, and at most `max_waiters`
     /// of them wait. One that leaves is charged nothing. A request whose quota cannot be there in
-    /// time is refused without waiting for it.
+    /// time is refused as soon as it is first in line.
     pub fn queue(mut self, max_wait: Duration, max_waiters: usize) -> Self {
         self.options.queue = Some(Queue::new(max_wait, max_waiters));
         self

@@ -165,7 +165,9 @@ impl<K: KeyExtractor, S: Store> Limiter<K, S> {
         let options = &self.options;
         let quota = (options.expose_quota || options.refund_if.is_some())
             .then(|| Quota::new(&self.store, query, &decision));
-        if let Some(quota) = quota.as_ref().filter(|_| options.expose_quota) {
+        let yields =
+            (options.shadow || query.is_none()) && request.extensions.get::<Quota>().is_some();
+        if let Some(quota) = quota.as_ref().filter(|_| options.expose_quota && !yields) {
             request.extensions.insert(quota.clone());
         }
         let headers = if options.shadow { super::Headers::none() } else { options.headers };

@@ -1,4 +1,7 @@
 //! Lines of requests that wait for quota. Only the first in a key's line asks the store.
+//!
+//! A request with several keys waits in the line of the one that is short, so that a client who is
+//! over its own limit holds up nobody else.
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -15,7 +18,9 @@ use tokio::{
 use crate::{
     key::Key,
     limit::SECOND,
-    store::{Decision, Query, Reply, Store, StoreError, query::Mode, waiting},
+    store::{
+        Decision, Query, Reply, Store, StoreError, Target, decision::Standing, query::Mode, waiting,
+    },
 };
 
 /// Waiters over all keys, unless one key alone is allowed more.
@@ -51,8 +56,12 @@ impl Queue {
 
     pub(super) fn decide<S: Store>(self: &Arc<Self>, store: &S, query: &Query) -> Reply<Decision> {
         let deadline = waiting::deadline_in(self.max_wait);
-        if self.lines.lock().by_key.contains_key(&query.first.key) {
-            return self.line_up(store, query, None, deadline);
+        let busy = {
+            let lines = self.lines.lock();
+            query.targets().map(Target::key).find(|key| lines.by_key.contains_key(key))
+        };
+        if let Some(key) = busy {
+            return self.line_up(store, query, key, None, deadline);
         }
         match store.decide(query).now() {
             Ok(answer) => self.carry_on(store, query, answer, deadline),
@@ -74,7 +83,7 @@ impl Queue {
     ) -> Reply<Decision> {
         match answer {
             Ok(refusal) if waiting::next_attempt(&refusal, deadline).is_some() => {
-                self.line_up(store, query, Some(refusal), deadline)
+                self.line_up(store, query, short_key(query, &refusal), Some(refusal), deadline)
             }
             answer => Reply::ready(answer),
         }
@@ -85,25 +94,32 @@ impl Queue {
         self: &Arc<Self>,
         store: &S,
         query: &Query,
-        refusal: Option<Decision>,
+        key: &Key,
+        mut refusal: Option<Decision>,
         deadline: Instant,
     ) -> Reply<Decision> {
-        let (place, store, query) = (self.join(&query.first.key), store.clone(), query.clone());
+        let (mut place, store, query) = (self.join(key), store.clone(), query.clone());
         Reply::later(async move {
-            let Some(mut place) = place else { return turn_away(&store, query).await };
-            let latest = match (place.turn.take(), refusal) {
-                (None, Some(refusal)) => refusal,
-                (turn, _) => {
-                    if let Some(turn) = turn
-                        && timeout_at(deadline, turn).await.is_err()
-                    {
-                        drop(place);
-                        return turn_away(&store, query).await;
+            while let Some(here) = &mut place {
+                if let Some(turn) = here.turn.take() {
+                    if timeout_at(deadline, turn).await.is_err() {
+                        break;
                     }
-                    store.decide(&query).await?
+                } else if let Some(refusal) = refusal {
+                    waiting::pause(&refusal, deadline).await;
                 }
-            };
-            waiting::retry_until(&store, &query, latest, deadline).await
+                let decision = store.decide(&query).await?;
+                if waiting::next_attempt(&decision, deadline).is_none() {
+                    return Ok(decision);
+                }
+                let key = short_key(&query, &decision);
+                if *key != here.key {
+                    place = here.queue.clone().join(key);
+                }
+                refusal = Some(decision);
+            }
+            drop(place);
+            turn_away(&store, query).await
         })
     }
 
@@ -136,12 +152,29 @@ impl Drop for Place {
     }
 }
 
-/// A refusal with true figures that takes nothing from those who are ahead.
+/// The key with the longest wait.
+fn short_key<'a>(query: &'a Query, refusal: &Decision) -> &'a Key {
+    let figures = refusal.details.iter().flat_map(|details| details.by_target());
+    let waits = figures.map(|(_, limits)| limits.iter().map(|(_, standing)| standing.retry).max());
+    query
+        .targets()
+        .zip(waits)
+        .max_by_key(|(_, wait)| *wait)
+        .map_or(&query.first.key, |(target, _)| &target.key)
+}
+
+/// A refusal that takes nothing. Whatever quota there is belongs to those who are ahead.
 async fn turn_away<S: Store>(store: &S, mut query: Query) -> Result<Decision, StoreError> {
-    query.ask.mode = Mode::Peek;
+    (query.ask.mode, query.ask.explain) = (Mode::Peek, true);
     let mut decision = store.decide(&query).await?;
     if decision.is_allowed() && !decision.is_unlimited() {
-        decision.tightest.retry = SECOND;
+        let (was, spoken_for) =
+            (decision.tightest, Standing { remaining: 0, retry: SECOND, ..decision.tightest });
+        let limits = decision.details.iter_mut().flat_map(|details| &mut details.limits);
+        limits
+            .filter(|(_, standing)| *standing == was)
+            .for_each(|(_, standing)| *standing = spoken_for);
+        decision.tightest = spoken_for;
     }
     Ok(decision)
 }

@@ -72,8 +72,12 @@ impl<'a, S: Store> Check<'a, S> {
     /// ```
     pub async fn wait(self, max_wait: Duration) -> Result<Decision, StoreError> {
         let deadline = waiting::deadline_in(max_wait);
-        let first = self.send().await?;
-        waiting::retry_until(self.store, &self.query, first, deadline).await
+        loop {
+            let decision = self.send().await?;
+            if !waiting::pause(&decision, deadline).await {
+                return Ok(decision);
+            }
+        }
     }
 
     #[inline]

@@ -42,9 +42,18 @@ pub(crate) struct Standing {
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Details {
     pub limits: SmallVec<[(Arc<Rule>, Standing); 1]>,
-    /// For each target, the store's time of the decision.
-    pub times: SmallVec<[u64; 2]>,
+    /// For each target, the store's time of the decision and how many of `limits` are its own.
+    pub targets: SmallVec<[(u64, usize); 2]>,
     pub watch: Option<Watch>,
+}
+
+impl Details {
+    /// Each target's time and limits.
+    pub(crate) fn by_target(&self) -> impl Iterator<Item = (u64, &[(Arc<Rule>, Standing)])> {
+        self.targets
+            .iter()
+            .scan(&self.limits[..], |rest, &(time, count)| Some((time, rest.split_off(..count)?)))
+    }
 }
 
 impl Standing {
@@ -161,7 +170,14 @@ impl Decision {
         Self { tightest, granted, degraded: false, permit: None, details: None }
     }
 
-    /// One decision from two on different keys that both passed or both refused.
+    /// Stands in a [`join`](Self::join) for a key that passed and was given back.
+    #[cfg(feature = "redis")]
+    pub(super) fn silent() -> Self {
+        let details = Details { targets: [(0, 0)].into_iter().collect(), ..Details::default() };
+        Self { details: Some(details.into()), ..Self::new(Standing::UNLIMITED, 0) }
+    }
+
+    /// One decision from two on different keys.
     #[cfg(feature = "redis")]
     pub(super) fn join(mut self, other: Self) -> Self {
         self.tightest = self.tightest.tighter(other.tightest);
@@ -171,7 +187,7 @@ impl Decision {
         };
         if let (Some(details), Some(other)) = (&mut self.details, other.details) {
             details.limits.extend(other.limits);
-            details.times.extend(other.times);
+            details.targets.extend(other.targets);
         }
         self
     }

@@ -36,7 +36,13 @@ pub trait StoreExt: Store {
             return Reply::ready(Err(StoreError::invalid_cost()));
         };
         let target = Target { key: key.into(), limits: None };
-        self.adjust(&Adjustment { target, amount, change: Change::Refund, degraded: false })
+        self.adjust(&Adjustment {
+            target,
+            amount,
+            change: Change::Refund,
+            degraded: false,
+            applied_at: None,
+        })
     }
 
     /// Forgets what `key` has used, and any block. Held slots stay held.

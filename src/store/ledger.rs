@@ -12,7 +12,7 @@ use super::{
     limits::Rule,
     query::{Ask, Change, Mode},
 };
-use crate::algorithm::{Meter, State};
+use crate::algorithm::{Charge, Meter, State};
 
 /// One key's state under one limit.
 #[derive(Debug, Clone)]
@@ -140,6 +140,7 @@ pub(super) fn decide(accounts: &mut [Account<'_>], ask: Ask, now: u64) -> Decisi
     let mut details = (ask.explain || !allowed).then(Box::<Details>::default);
     let mut opened = opened.into_iter();
     for account in accounts {
+        let listed = details.as_ref().map_or(0, |details| details.limits.len());
         for rule in account.rules {
             let standing = if let Some(algorithm) = &rule.algorithm
                 && let Some((index, retry)) = opened.next()
@@ -169,7 +170,7 @@ pub(super) fn decide(accounts: &mut [Account<'_>], ask: Ask, now: u64) -> Decisi
             }
         }
         if let Some(details) = &mut details {
-            details.times.push(now);
+            details.targets.push((now, details.limits.len() - listed));
         }
     }
     decision.details = details;
@@ -188,11 +189,24 @@ fn standing(cell: &Cell, meter: &dyn Meter, retry: u64, now: u64) -> Standing {
     }
 }
 
-pub(super) fn adjust(account: Account<'_>, amount: u64, change: Change, now: u64) {
+pub(super) fn adjust(account: Account<'_>, amount: u64, change: &Change, now: u64) {
     let Account { cells, rules } = account;
-    let charged_at = match change {
-        Change::Refund => None,
-        Change::Undo { charged_at } => Some(charged_at),
+    // A credit leaves each cell under the limit it was charged under.
+    let credit = |cell: &mut Cell, charge: Option<Charge>| {
+        if let Some(algorithm) = cell.rule.algorithm {
+            cell.advance(now);
+            algorithm.meter().credit(&mut cell.state, amount, charge);
+        }
+    };
+    match change {
+        Change::Refund => cells.iter_mut().for_each(|cell| credit(cell, None)),
+        Change::Undo { charged_at, peaks } => {
+            for (rule, peak) in peaks {
+                if let Some(index) = position(cells, rule) {
+                    credit(&mut cells[index], Some(Charge { at: *charged_at, peak: *peak }));
+                }
+            }
+        }
         Change::Surcharge => {
             for rule in rules.iter().filter(|rule| !rule.is_slots()) {
                 if let Some(algorithm) = &rule.algorithm {
@@ -200,15 +214,6 @@ pub(super) fn adjust(account: Account<'_>, amount: u64, change: Change, now: u64
                     algorithm.meter().charge(&mut cells[index].state, amount, now);
                 }
             }
-            return;
-        }
-    };
-    // A credit leaves each cell under the limit it was charged under.
-    for cell in cells {
-        let wanted = charged_at.is_none() || rules.iter().any(|rule| rule.id == cell.rule.id);
-        if let Some(algorithm) = cell.rule.algorithm.filter(|_| wanted) {
-            cell.advance(now);
-            algorithm.meter().credit(&mut cell.state, amount, charged_at, now);
         }
     }
 }

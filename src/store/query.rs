@@ -1,6 +1,11 @@
 //! What a store is asked.
 
-use super::Limits;
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering::SeqCst},
+};
+
+use super::{Limits, limits::Rule};
 use crate::{
     key::Key,
     limit::amount::{UNIT, to_units},
@@ -33,7 +38,7 @@ pub struct Query {
     pub(crate) others: Vec<Target>,
     pub(crate) ask: Ask,
     #[cfg(feature = "redis")]
-    pub(crate) lease: Option<std::sync::Arc<str>>,
+    pub(crate) lease: Option<Arc<str>>,
 }
 
 /// The part of a query that is the same for all targets.
@@ -109,19 +114,29 @@ pub struct Adjustment {
     pub(crate) change: Change,
     /// Whether the charge to correct was decided without Redis.
     pub(crate) degraded: bool,
+    /// Where the store notes its time, once it has made the change.
+    pub(crate) applied_at: Option<Arc<AtomicU64>>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone)]
 pub(crate) enum Change {
     /// Credits every limit that the key has used.
     Refund,
-    /// Credits the target's limits, where the window of a charge at this time is still open.
-    Undo { charged_at: u64 },
+    /// Credits what time has not yet given back of one charge.
+    Undo {
+        charged_at: u64,
+        /// The limits that were charged, each with its usage just afterwards.
+        peaks: Vec<(Arc<Rule>, u64)>,
+    },
     /// Charges the target's limits, into debt if need be.
     Surcharge,
 }
 
 impl Adjustment {
+    pub(super) fn note_time(&self, now: u64) {
+        self.applied_at.iter().for_each(|time| time.store(now, SeqCst));
+    }
+
     /// Whose usage to correct.
     pub fn target(&self) -> &Target {
         &self.target
@@ -130,6 +145,6 @@ impl Adjustment {
     /// The change in usage: negative for a refund, positive for a further charge.
     pub fn amount(&self) -> f64 {
         let amount = to_units(self.amount);
-        if self.change == Change::Surcharge { amount } else { -amount }
+        if matches!(self.change, Change::Surcharge) { amount } else { -amount }
     }
 }

@@ -1,10 +1,10 @@
-//! Asks a store again until it allows or a deadline passes.
+//! When a refused check is worth making again.
 
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep_until, timeout_at};
 
-use super::{Decision, Query, Store, StoreError, decision::NEVER};
+use super::{Decision, decision::NEVER};
 use crate::limit::MAX_PERIOD;
 
 /// How often to ask for a slot that another node may free.
@@ -14,21 +14,14 @@ pub(crate) fn deadline_in(max_wait: Duration) -> Instant {
     Instant::now() + max_wait.min(Duration::from_micros(MAX_PERIOD))
 }
 
-/// Carries on from `decision`, the store's last answer to `query`.
-pub(crate) async fn retry_until<S: Store>(
-    store: &S,
-    query: &Query,
-    mut decision: Decision,
-    deadline: Instant,
-) -> Result<Decision, StoreError> {
-    while let Some(next) = next_attempt(&decision, deadline) {
-        match decision.details.as_ref().and_then(|details| details.watch.as_ref()) {
-            Some(watch) => drop(timeout_at(next, watch.fired()).await),
-            None => sleep_until(next).await,
-        }
-        decision = store.decide(query).await?;
+/// Sleeps until asking again may help. Returns false, at once, if the decision stands.
+pub(crate) async fn pause(decision: &Decision, deadline: Instant) -> bool {
+    let Some(next) = next_attempt(decision, deadline) else { return false };
+    match decision.details.as_ref().and_then(|details| details.watch.as_ref()) {
+        Some(watch) => drop(timeout_at(next, watch.fired()).await),
+        None => sleep_until(next).await,
     }
-    Ok(decision)
+    true
 }
 
 /// When to ask again, or `None` if the decision stands.

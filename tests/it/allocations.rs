@@ -17,11 +17,18 @@ fn store(limits: impl Into<Limits>) -> MemoryStore {
 
 #[test]
 fn a_check_on_a_known_key_allocates_only_a_permit() {
-    let several = [Limits::from([Limit::per_second(9), Limit::per_day(99)]), Limit::concurrent(9).into()];
-    for (limits, expected) in rates(9).map(Limits::from).into_iter().chain(several).zip([0, 0, 0, 0, 0, 1]) {
+    let several =
+        [Limits::from([Limit::per_second(9), Limit::per_day(99)]), Limit::concurrent(9).into()];
+    for (limits, expected) in
+        rates(9).map(Limits::from).into_iter().chain(several).zip([0, 0, 0, 0, 0, 1])
+    {
         let store = store(&limits);
         for key in [Key::from("2001:db8::1".parse::<IpAddr>().unwrap()), "x".repeat(99).into()] {
-            let check = || assert!(store.check(&key).into_future().now_or_never().unwrap().unwrap().is_allowed());
+            let check = || {
+                assert!(
+                    store.check(&key).into_future().now_or_never().unwrap().unwrap().is_allowed()
+                )
+            };
             check();
             assert_eq!(measure(check).count_total, expected, "{limits:?}");
         }
@@ -30,13 +37,19 @@ fn a_check_on_a_known_key_allocates_only_a_permit() {
 
 #[test]
 fn the_layer_allocates_only_the_responses_header_map() {
-    let inner = service_fn(|_: Request<Body>| ready(Ok::<_, Infallible>(Response::new(Body::empty()))));
+    let inner =
+        service_fn(|_: Request<Body>| ready(Ok::<_, Infallible>(Response::new(Body::empty()))));
     let layer = |count| RateLimitLayer::ip(store(Limit::per_minute(count)));
-    let with_closures = layer(9).skip(|_| false).cost(|_| 2).limit_for(|_| Some(Limit::per_minute(50)));
+    let with_closures =
+        layer(9).skip(|_| false).cost(|_| 2).limit_for(|_| Some(Limit::per_minute(50)));
     // A remaining count of five digits or more has to be formatted.
-    for (layer, expected) in [(layer(9), 2), (layer(10_000), 2), (with_closures, 2), (layer(1_000_000), 3)] {
+    for (layer, expected) in
+        [(layer(9), 2), (layer(10_000), 2), (with_closures, 2), (layer(1_000_000), 3)]
+    {
         let mut service = layer.layer(inner);
-        let mut call = |request| assert_eq!(service.call(request).now_or_never().unwrap().unwrap().headers().len(), 3);
+        let mut call = |request| {
+            assert_eq!(service.call(request).now_or_never().unwrap().unwrap().headers().len(), 3)
+        };
         call(request("/", &[]));
         let second = request("/", &[]);
         assert_eq!(measure(|| call(second)).count_total, expected);

@@ -131,11 +131,13 @@ impl Table {
                 ledger::adjust(
                     Account { cells, rules: limits.rules() },
                     adjustment.amount,
-                    adjustment.change,
+                    &adjustment.change,
                     now,
                 );
             }
-        })?;
+            now
+        })
+        .map(|now| adjustment.note_time(now))?;
         self.wakeups.wake(&adjustment.target.key);
         Ok(())
     }

@@ -45,8 +45,14 @@ impl Drop for Delivery {
         // Past the deadline the failure policy has answered, and may have let the request through.
         let now = Instant::now();
         if decision.granted > 0 && now < self.deadline {
-            let change = Change::Undo { charged_at: self.decided_at };
             for subject in self.question.subjects.drain(..) {
+                let peaks = subject
+                    .limits
+                    .rules()
+                    .iter()
+                    .map(|rule| (rule.clone(), decision.granted))
+                    .collect();
+                let change = Change::Undo { charged_at: self.decided_at, peaks };
                 let undo = Work::Adjust { subject, amount: decision.granted, change };
                 self.link.push_own(Job::unattended(undo, now + self.link.settings.timeout));
             }

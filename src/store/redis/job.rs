@@ -84,8 +84,11 @@ pub(super) struct Slot {
 #[expect(clippy::large_enum_variant, reason = "the large variant is the common one")]
 pub(super) enum Answer {
     Decided(Delivery),
-    /// For a release, whether the lease was held.
-    Done(bool),
+    Done {
+        /// For a release, whether the lease was held.
+        was_held: bool,
+        at: u64,
+    },
 }
 
 impl Job {

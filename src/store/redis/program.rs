@@ -5,9 +5,13 @@
 //!
 //! A shape is what equal operations share: `[verb, amount, extra, rules]`, where `extra` is an
 //! undo's time, or 1 if a limit of zero refuses the check. A rule is `[head, block, whether it is
-//! its key's first]`. The operands are, for each operation, its shape, its keys and its lease id.
+//! its key's first]`, or `[head, peak]` in an undo. The operands are, for each operation, its shape, its keys and its lease id.
 
-use std::{borrow::Cow, fmt::Write, sync::LazyLock};
+use std::{
+    borrow::Cow,
+    fmt::Write,
+    sync::{Arc, LazyLock},
+};
 
 use ahash::AHashMap;
 use redis::Script;
@@ -17,7 +21,10 @@ use super::{
     format,
     job::{Job, Question, Subject, Work},
 };
-use crate::store::query::{Change, Mode};
+use crate::store::{
+    limits::Rule,
+    query::{Change, Mode},
+};
 
 const SOURCE: &str = concat!(
     include_str!("lua/numbers.lua"),
@@ -69,6 +76,7 @@ struct Shape<'a> {
     amount: u64,
     extra: u64,
     subjects: &'a [Subject],
+    peaks: &'a [(Arc<Rule>, u64)],
 }
 
 #[derive(Default)]
@@ -88,21 +96,22 @@ impl<'a> Keys<'a> {
 
 impl<'a> Encoder<'a> {
     fn add(&mut self, work: &'a Work) {
-        let bare = |verb| Shape { verb, amount: 0, extra: 0, subjects: &[] };
+        let bare = |verb| Shape { verb, amount: 0, extra: 0, subjects: &[], peaks: &[] };
         match work {
             Work::Decide(question) => self.question(question),
             Work::Adjust { subject, amount, change } => {
-                let (verb, extra) = match *change {
-                    Change::Refund => ("refund", 0),
-                    Change::Undo { charged_at } => ("undo", charged_at),
-                    Change::Surcharge => ("surcharge", 0),
-                };
-                self.shape(Shape {
-                    verb,
-                    amount: *amount,
-                    extra,
-                    subjects: std::slice::from_ref(subject),
-                });
+                let amount = *amount;
+                match change {
+                    Change::Refund => self.shape(Shape { amount, ..bare("refund") }),
+                    Change::Undo { charged_at, peaks } => {
+                        self.shape(Shape { amount, extra: *charged_at, peaks, ..bare("undo") })
+                    }
+                    Change::Surcharge => self.shape(Shape {
+                        amount,
+                        subjects: std::slice::from_ref(subject),
+                        ..bare("surcharge")
+                    }),
+                }
                 self.state(&subject.name);
             }
             Work::Forget { name, .. } | Work::Probe(name) => {
@@ -126,7 +135,7 @@ impl<'a> Encoder<'a> {
         };
         let mut rules = subjects.iter().flat_map(|subject| subject.limits.rules());
         let shut = rules.any(|rule| rule.limit.kind.capacity() == Some(0));
-        self.shape(Shape { verb, amount: ask.cost, extra: shut.into(), subjects });
+        self.shape(Shape { verb, amount: ask.cost, extra: shut.into(), subjects, peaks: &[] });
         for subject in subjects.iter().filter(|subject| subject.limits.has_state()) {
             self.state(&subject.name);
             for rule in subject.limits.rules().iter().filter(|rule| rule.holds_slots()) {
@@ -141,6 +150,8 @@ impl<'a> Encoder<'a> {
     fn shape(&mut self, shape: Shape<'a>) {
         let same = |other: &Shape<'_>| {
             (other.amount, other.extra, other.verb) == (shape.amount, shape.extra, shape.verb)
+                && shape.peaks.is_empty()
+                && other.peaks.is_empty()
                 && other.subjects.len() == shape.subjects.len()
                 && other.subjects.iter().zip(shape.subjects).all(|(a, b)| a.limits == b.limits)
         };
@@ -159,6 +170,9 @@ impl<'a> Encoder<'a> {
                         position == 0
                     );
                 }
+            }
+            for (rule, peak) in shape.peaks.iter().filter(|(rule, _)| rule.algorithm.is_some()) {
+                let _ = write!(text, r#"["{}","{peak}"],"#, rule.stored_head());
             }
             text.truncate(text.trim_end_matches(',').len());
             text.push_str("]],");

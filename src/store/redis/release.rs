@@ -46,7 +46,7 @@ impl<'a> Release<'a> {
             let mut failure = None;
             for (pending, ours) in answers {
                 match pending.outcome().await {
-                    Ok(answer) => was_held |= matches!(answer, Answer::Done(true)),
+                    Ok(answer) => was_held |= matches!(answer, Answer::Done { was_held: true, .. }),
                     Err(error) => {
                         // Its permit no longer would, so keep trying in the background.
                         ours.into_iter()

@@ -83,7 +83,7 @@ impl Replay {
                     ledger::adjust(
                         Account { cells: &mut cells, rules: subject.limits.rules() },
                         *amount,
-                        *change,
+                        change,
                         self.now,
                     );
                     self.keys[index] = Stored::Cells(cells);

@@ -105,7 +105,10 @@ fn deliver(link: &Arc<Link>, job: Job, replayed: Result<Replayed, StoreError>, t
         }
         (work, Ok(replayed)) => {
             link.announce(&work);
-            Ok(Answer::Done(matches!(replayed, Replayed::Done(true))))
+            Ok(Answer::Done {
+                was_held: matches!(replayed, Replayed::Done(true)),
+                at: timing.decided,
+            })
         }
     };
     if let Some(reply) = job.reply {

@@ -162,8 +162,11 @@ impl RedisStore {
             }
         }
         let allowed = deliveries.iter().all(|delivery| delivery.is_allowed());
-        deliveries.retain(|delivery| delivery.is_allowed() == allowed);
-        let decisions = deliveries.into_iter().filter_map(|delivery| delivery.claim(self.redis()));
+        let decisions =
+            deliveries.into_iter().filter_map(|delivery| match delivery.is_allowed() == allowed {
+                true => delivery.claim(self.redis()),
+                false => Some(Decision::silent()),
+            });
         decisions
             .reduce(Decision::join)
             .ok_or_else(|| StoreError::new(StoreErrorKind::Unavailable, "Redis gave no decision"))
@@ -196,12 +199,22 @@ impl Store for RedisStore {
         let pending = self.redis().link().call(Work::Adjust {
             subject,
             amount: local.amount,
-            change: local.change,
+            change: local.change.clone(),
         });
         let store = self.clone();
         Reply::later(async move {
-            let Err(error) = pending.outcome().await else { return Ok(()) };
-            match (store.on_failure, local.change) {
+            let error = match pending.outcome().await {
+                Ok(answer) => {
+                    if let Answer::Done { at, .. } = answer {
+                        local.note_time(at);
+                    }
+                    return Ok(());
+                }
+                Err(error) => error,
+            };
+            // A later refund of this goes to Redis, which never saw it.
+            local.applied_at = None;
+            match (store.on_failure, &local.change) {
                 // That charge is in Redis; crediting it here would free someone else's.
                 (OnFailure::Deny, _) | (_, Change::Undo { .. }) => Err(error),
                 (OnFailure::Allow, _) => Ok(()),

@@ -84,6 +84,30 @@ async fn a_waiter_who_leaves_is_charged_nothing_and_holds_nobody_up() {
     assert_eq!(third.await.unwrap().1 - start, secs(1));
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_client_over_its_own_limit_holds_up_nobody_else() {
+    let store = MemoryStore::builder(Limit::per_second(1_000))
+        .clock(ManualClock::following_tokio())
+        .build();
+    let by_path = key::from_fn(|request| Some(request.uri.path().to_owned()));
+    let (app, start) = (
+        app(RateLimitLayer::new(key::Global, store)
+            .and(by_path, Limit::per_second(1))
+            .queue(secs(9), 2)),
+        Instant::now(),
+    );
+    let tasks = [
+        arrive(&app, "/a").await,
+        arrive(&app, "/a").await,
+        arrive(&app, "/a").await,
+        arrive(&app, "/b").await,
+    ];
+    for (task, expected) in tasks.into_iter().zip([0, 1, 2, 0]) {
+        let (response, at) = task.await.unwrap();
+        assert_eq!((response.status().as_u16(), at - start), (200, secs(expected)));
+    }
+}
+
 #[tokio::test]
 async fn a_waiter_gets_a_slot_freed_here_or_on_another_node() {
     let server = Server::start().await;

@@ -40,7 +40,7 @@ on_every_store! {
 
     async fn a_refund_after_its_window_credits_nothing_to_the_next(backend) {
         for limit in rates(4) {
-            for (wait, credited) in [(1, 1.0), (10, 0.0)] {
+            for (wait, credited) in [(0, 1.0), (10, 0.0)] {
                 let store = backend.store(&limit);
                 let slow = charge(&store, 1.0).await;
                 backend.advance(secs(wait));
@@ -49,6 +49,36 @@ on_every_store! {
                 slow.settle(0).await.unwrap();
                 assert!((left(&store).await - before - credited).abs() < 1e-9, "{limit} after {wait} s");
             }
+        }
+    }
+
+    async fn a_refund_credits_only_what_time_has_not_given_back(backend) {
+        for limit in [Limit::gcra(10, secs(10)), Limit::token_bucket(10, 1, secs(1))] {
+            let store = backend.store(&limit);
+            let slow = charge(&store, 10.0).await;
+            backend.advance(secs(9));
+            assert_eq!(passes(&store, 20).await, 9);
+            slow.settle(0).await.unwrap();
+            assert_eq!(left(&store).await, 1.0);
+
+            // Here the refill went to earlier charges, so all of this one is still there.
+            let store = backend.store(limit);
+            assert_eq!(passes(&store, 6).await, 6);
+            let slow = charge(&store, 4.0).await;
+            backend.advance(secs(5));
+            slow.settle(0).await.unwrap();
+            assert_eq!(left(&store).await, 9.0);
+        }
+    }
+
+    async fn a_total_that_is_raised_later_can_be_lowered_again(backend) {
+        for limit in rates(100) {
+            let store = backend.store(limit);
+            let quota = charge(&store, 1.0).await;
+            backend.advance(secs(11));
+            quota.settle(81).await.unwrap();
+            quota.settle(11).await.unwrap();
+            assert_eq!(left(&store).await, 90.0);
         }
     }
 
@@ -97,6 +127,31 @@ async fn a_charge_made_without_redis_is_settled_without_it() {
     eventually("Redis is back", async || direct.check("k").cost(5).await.is_ok()).await;
     quota.settle(0).await.unwrap();
     assert!(quota.decision().is_degraded() && left(&store).await == 5.0);
+}
+
+#[tokio::test]
+async fn a_further_charge_that_failed_can_be_made_again() {
+    let server = Server::start().await;
+    let store = strict(&server.connect().await, Limit::fixed_window(100, secs(3_600)));
+    let quota = charge(&store, 1.0).await;
+    server.run::<()>("ACL SETUSER default -evalsha");
+    assert!(quota.settle(80).await.is_err());
+    server.run::<()>("ACL SETUSER default +evalsha");
+    quota.settle(80).await.unwrap();
+    assert_eq!(left(&store).await, 20.0);
+}
+
+#[tokio::test]
+async fn an_inner_shadow_layer_leaves_the_quota_to_the_enforcing_one() {
+    let [real, trial] = [(); 2].map(|()| MemoryStore::new(Limit::fixed_window(100, secs(3_600))));
+    let app = Router::new().fallback(async |quota: Quota| quota.settle(80).await.unwrap());
+    get(
+        &app.layer(layer(&trial).expose_quota(true).shadow(true))
+            .layer(layer(&real).expose_quota(true)),
+        "/",
+    )
+    .await;
+    assert_eq!(left(&real).await, 20.0);
 }
 
 #[tokio::test]

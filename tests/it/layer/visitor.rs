@@ -62,6 +62,15 @@ on_every_store! {
 }
 
 #[tokio::test]
+async fn nested_layers_issue_one_cookie_and_none_with_a_refusal() {
+    let app = limited(visitor())
+        .layer(RateLimitLayer::new(visitor(), MemoryStore::new(Limit::per_hour(99))));
+    for cookies in [1, 1, 0] {
+        assert_eq!(get(&app, "/").await.headers().get_all("set-cookie").iter().count(), cookies);
+    }
+}
+
+#[tokio::test]
 async fn attributes_are_safe_by_default_and_configurable() {
     let relaxed =
         visitor().http_only(false).secure(false).same_site(SameSite::Strict).lifetime(secs(60));

@@ -110,24 +110,21 @@ local function take_from_log(cell, amount, newest_first, charged_at)
   cell.log = kept
 end
 
-local function credit(cell, amount, charged_at, now)
+-- With `charged_at` and `peak`, gives back only what time has not given back already.
+local function credit(cell, amount, charged_at, peak)
   local meter = cell.meter
   if meter.kind == 'w' then
     return take_from_log(cell, amount, true, charged_at)
-  elseif meter.kind == 'f' then
-    if charged_at and charged_at < cell.at then
-      return
-    end
-  elseif charged_at then
-    local steps = math.max(now - charged_at, 0)
-    if meter.kind == 't' then
-      steps = (steps - math.fmod(steps, meter.period)) / meter.period
-    end
-    if subtract(meter.full, multiply(steps, meter.gain)) == 0 then
-      return
-    end
   end
-  cell.used = subtract(cell.used, multiply(amount, meter.scale))
+  amount = multiply(amount, meter.scale)
+  if charged_at and meter.kind == 'f' then
+    amount = charged_at < cell.at and 0 or amount
+  elseif charged_at then
+    local steps = math.max(cell.at - charged_at, 0)
+    steps = meter.kind == 't' and divide_up(steps, meter.period) or steps
+    amount = least(amount, subtract(multiply(peak, meter.scale), multiply(steps, meter.gain)))
+  end
+  cell.used = subtract(cell.used, amount)
 end
 
 local function new_cell(meter, at, used, blocked_until)

@@ -124,13 +124,13 @@ local function adjust(shape)
     end
   end
   for _, cell in ipairs(verb ~= 'surcharge' and cells or {}) do
-    local wanted = verb == 'refund'
-    for _, rule in ipairs(rules) do
-      wanted = wanted or rule[1].id == cell.meter.id
+    local peak
+    for _, rule in ipairs(verb == 'undo' and rules or {}) do
+      peak = peak or rule[1].id == cell.meter.id and number(rule[2])
     end
-    if wanted then
+    if peak or verb == 'refund' then
       advance(cell, now)
-      credit(cell, amount, verb == 'undo' and charged_at, now)
+      credit(cell, amount, peak and charged_at, peak)
       cells.dirty = true
     end
   end
