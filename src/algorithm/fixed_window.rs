@@ -9,14 +9,14 @@ pub(crate) struct FixedWindow {
 }
 
 impl FixedWindow {
-    #[inline]
+    #[inline(always)]
     fn bucket(&self) -> TokenBucket {
         TokenBucket { capacity: self.capacity, refill: self.capacity, every: self.period }
     }
 }
 
 impl Meter for FixedWindow {
-    #[inline]
+    #[inline(always)]
     fn capacity(&self) -> u64 {
         self.capacity
     }
@@ -25,12 +25,12 @@ impl Meter for FixedWindow {
         self.period
     }
 
-    #[inline]
+    #[inline(always)]
     fn advance(&self, state: &mut State, now: u64) {
         self.bucket().advance(state, now);
     }
 
-    #[inline]
+    #[inline(always)]
     fn wait_for(&self, state: &State, amount: u64, now: u64) -> u64 {
         self.bucket().wait_for(state, amount, now)
     }

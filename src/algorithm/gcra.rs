@@ -22,12 +22,12 @@ impl Gcra {
 }
 
 impl Meter for Gcra {
-    #[inline]
+    #[inline(always)]
     fn capacity(&self) -> u64 {
         self.capacity
     }
 
-    #[inline]
+    #[inline(always)]
     fn scale(&self) -> u64 {
         self.scale
     }
@@ -36,14 +36,14 @@ impl Meter for Gcra {
         divide_up(u128::from(self.capacity) * u128::from(self.scale), self.drain)
     }
 
-    #[inline]
+    #[inline(always)]
     fn advance(&self, state: &mut State, now: u64) {
         let elapsed = now.saturating_sub(state.at);
         state.used = state.used.saturating_sub(u128::from(elapsed) * u128::from(self.drain));
         state.at += elapsed;
     }
 
-    #[inline]
+    #[inline(always)]
     fn wait_for(&self, state: &State, amount: u64, now: u64) -> u64 {
         let room = u128::from(self.capacity.saturating_sub(amount)) * u128::from(self.scale);
         match state.used.saturating_sub(room) {

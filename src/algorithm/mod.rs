@@ -38,7 +38,7 @@ pub(crate) struct State {
 
 impl State {
     /// How far the clock has been set back since this state, if that is more than skew.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn setback(&self, now: u64) -> Option<u64> {
         (self.at > now + MAX_SKEW).then(|| self.at - now)
     }
@@ -72,18 +72,18 @@ pub(crate) trait Meter {
     fn wait_for(&self, state: &State, amount: u64, now: u64) -> u64;
 
     /// Subdivisions of a millionth in `State::used`.
-    #[inline]
+    #[inline(always)]
     fn scale(&self) -> u64 {
         1
     }
 
     /// What is left, or `None` in debt.
-    #[inline]
+    #[inline(always)]
     fn available(&self, state: &State) -> Option<u64> {
         self.capacity().checked_sub(divide_up(state.used, self.scale()))
     }
 
-    #[inline]
+    #[inline(always)]
     fn charge(&self, state: &mut State, amount: u64, _now: u64) {
         let scale = u128::from(self.scale());
         state.used = (state.used + u128::from(amount) * scale).min(u128::from(MAX_USED) * scale);
@@ -142,7 +142,7 @@ impl Algorithm {
 }
 
 /// Rounds up and saturates. Everyday values skip the slow 128-bit division.
-#[inline]
+#[inline(always)]
 fn divide_up(dividend: u128, divisor: u64) -> u64 {
     match u64::try_from(dividend) {
         Ok(dividend) if divisor == 1 => dividend,
@@ -152,7 +152,7 @@ fn divide_up(dividend: u128, divisor: u64) -> u64 {
 }
 
 /// The time from `now` until `delay` after `start`.
-#[inline]
+#[inline(always)]
 fn until(start: u64, delay: u64, now: u64) -> u64 {
     start.saturating_add(delay).saturating_sub(now).min(MAX_WAIT)
 }

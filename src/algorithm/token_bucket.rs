@@ -10,7 +10,7 @@ pub(crate) struct TokenBucket {
 }
 
 impl Meter for TokenBucket {
-    #[inline]
+    #[inline(always)]
     fn capacity(&self) -> u64 {
         self.capacity
     }
@@ -19,7 +19,7 @@ impl Meter for TokenBucket {
         self.capacity.div_ceil(self.refill).saturating_mul(self.every)
     }
 
-    #[inline]
+    #[inline(always)]
     fn advance(&self, state: &mut State, now: u64) {
         let elapsed = now.saturating_sub(state.at);
         if elapsed >= self.every {
@@ -33,7 +33,7 @@ impl Meter for TokenBucket {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn wait_for(&self, state: &State, amount: u64, now: u64) -> u64 {
         match state.used.saturating_sub(u128::from(self.capacity.saturating_sub(amount))) {
             0 => 0,

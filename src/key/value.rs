@@ -61,12 +61,13 @@ impl Key {
     ///
     /// Use it to peek at or reset such a key. Clause 0 is the layer's own key.
     #[must_use]
+    #[inline(always)]
     pub fn in_clause(mut self, clause: u8) -> Self {
         self.words[0] = self.words[0] & !0xff_0000 | u64::from(clause) << 16;
         self
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn new(kind: Kind, payload: &[u8]) -> Self {
         if payload.len() <= SIZE - HEAD {
             Self::inline(kind as u8, payload)
@@ -95,20 +96,22 @@ impl Key {
         Self::joined(Kind::Fallback, &[position], &self.encoded())
     }
 
-    #[inline]
+    #[inline(always)]
     fn inline(kind: u8, payload: &[u8]) -> Self {
-        let (front, back) = payload.split_at(payload.len().min(8 - HEAD));
-        let mut words = [0; SIZE / 8];
-        words[0] =
-            u64::from(kind) | (payload.len() as u64) << 8 | little_endian(front) << (8 * HEAD);
-        for (word, chunk) in words[1..].iter_mut().zip(back.chunks(8)) {
-            *word = little_endian(chunk);
-        }
-        Self { words }
+        let head =
+            u64::from(kind) | (payload.len() as u64) << 8 | word_at(payload, 0) << (8 * HEAD);
+        let word = |index: usize| word_at(payload, 8 * index - HEAD);
+        Self { words: [head, word(1), word(2), word(3), word(4), word(5)] }
+    }
+
+    /// The words that are in use; distinct for distinct keys.
+    #[inline(always)]
+    pub(crate) fn words(&self) -> impl Iterator<Item = u64> {
+        self.words.into_iter().take(self.len().div_ceil(8))
     }
 
     /// The whole key, if it fits in 128 bits. The lowest byte is from 1 to 127.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn as_short(&self) -> Option<[u64; 2]> {
         (self.len() <= 16).then_some([self.words[0], self.words[1]])
     }
@@ -122,21 +125,28 @@ impl Key {
         SmallVec::from_buf_and_len(bytes, self.len())
     }
 
-    #[inline]
+    #[inline(always)]
     fn len(&self) -> usize {
         HEAD + usize::from((self.words[0] >> 8) as u8)
     }
 }
 
-/// Reads up to eight bytes without a variable-length copy.
-#[inline]
-fn little_endian(bytes: &[u8]) -> u64 {
-    match (bytes.first_chunk(), bytes.last_chunk()) {
-        (Some(&low), Some(&high)) => {
-            u64::from(u32::from_le_bytes(low))
-                | u64::from(u32::from_le_bytes(high)) << (8 * (bytes.len() - 4))
-        }
-        _ => bytes.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte)),
+/// The eight bytes from `start`, padded with zeros. A variable-length copy would stall the reads
+/// that follow it.
+#[inline(always)]
+fn word_at(bytes: &[u8], start: usize) -> u64 {
+    let rest = bytes.get(start..).unwrap_or_default();
+    if let Some(&word) = rest.first_chunk() {
+        u64::from_le_bytes(word)
+    } else if rest.is_empty() {
+        0
+    } else if let Some(&last) = bytes.last_chunk() {
+        u64::from_le_bytes(last) >> (8 * (8 - rest.len()))
+    } else if let (Some(&low), Some(&high)) = (rest.first_chunk(), rest.last_chunk()) {
+        u64::from(u32::from_le_bytes(low))
+            | u64::from(u32::from_le_bytes(high)) << (8 * (rest.len() - 4))
+    } else {
+        rest.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte))
     }
 }
 
@@ -193,7 +203,7 @@ impl fmt::Display for Escaped<'_> {
 }
 
 impl From<&str> for Key {
-    #[inline]
+    #[inline(always)]
     fn from(text: &str) -> Self {
         Self::new(Kind::Text, text.as_bytes())
     }
@@ -206,7 +216,7 @@ impl From<String> for Key {
 }
 
 impl From<Ipv4Addr> for Key {
-    #[inline]
+    #[inline(always)]
     fn from(address: Ipv4Addr) -> Self {
         Self::new(Kind::Ipv4, &address.octets())
     }
@@ -214,18 +224,21 @@ impl From<Ipv4Addr> for Key {
 
 /// The exact address. [`Ip::key_for`](super::Ip::key_for) gives the network that the layer counts.
 impl From<Ipv6Addr> for Key {
+    #[inline(always)]
     fn from(address: Ipv6Addr) -> Self {
         if let Some(mapped) = address.to_ipv4_mapped() {
             return mapped.into();
         }
         // Without its trailing zeros a network is short enough to need no hashing.
         let length = 16 - address.to_bits().trailing_zeros() as usize / 8;
-        Self::new(Kind::Ipv6, &address.octets()[..length])
+        let bytes = address.to_bits().swap_bytes();
+        let head = Kind::Ipv6 as u64 | (length as u64) << 8 | (bytes as u64) << (8 * HEAD);
+        Self { words: [head, (bytes >> 40) as u64, (bytes >> 104) as u64, 0, 0, 0] }
     }
 }
 
 impl From<IpAddr> for Key {
-    #[inline]
+    #[inline(always)]
     fn from(address: IpAddr) -> Self {
         match address {
             IpAddr::V4(address) => address.into(),
@@ -238,7 +251,7 @@ impl From<IpAddr> for Key {
 macro_rules! integer_keys {
     ($($int:ty)*) => {$(
         impl From<$int> for Key {
-            #[inline]
+            #[inline(always)]
             fn from(number: $int) -> Self {
                 let number = number as i128;
                 let signed = number.unsigned_abs() << 8 | u128::from(number < 0);
@@ -262,7 +275,7 @@ impl From<u128> for Key {
 macro_rules! borrowed_keys {
     ($($owned:ty),*) => {$(
         impl From<&$owned> for Key {
-            #[inline]
+            #[inline(always)]
             fn from(value: &$owned) -> Self {
                 (*value).into()
             }
@@ -272,14 +285,14 @@ macro_rules! borrowed_keys {
 borrowed_keys!(&str, IpAddr, Ipv4Addr, Ipv6Addr, u32, u64, usize, i32, i64);
 
 impl From<&String> for Key {
-    #[inline]
+    #[inline(always)]
     fn from(text: &String) -> Self {
         text.as_str().into()
     }
 }
 
 impl From<&Key> for Key {
-    #[inline]
+    #[inline(always)]
     fn from(key: &Key) -> Self {
         key.clone()
     }

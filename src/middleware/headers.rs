@@ -174,7 +174,7 @@ impl Headers {
     #[inline]
     fn write_limit_and_reset(self, standing: Standing, headers: &mut HeaderMap) {
         drop(headers.try_insert(LIMIT, numbers::recurring(standing.capacity / UNIT)));
-        if !standing.is_slots {
+        if !standing.is_slots.get() {
             drop(headers.try_insert(RESET, self.reset_format.value(standing.reset)));
         }
     }

@@ -31,7 +31,7 @@ pub(super) fn write(decision: &Decision, headers: &mut HeaderMap) {
     for (rule, standing) in decision.standings() {
         let name = quoted(&rule.label);
         let mut policy = format!("{name};q={}", standing.capacity / UNIT);
-        if standing.is_slots {
+        if standing.is_slots.get() {
             policy.push_str(r#";qu="concurrent-requests""#);
         } else if let Some(algorithm) = &rule.algorithm {
             let _ = write!(policy, ";w={}", algorithm.meter().window().div_ceil(SECOND));
@@ -52,7 +52,7 @@ pub(super) fn write(decision: &Decision, headers: &mut HeaderMap) {
 /// another leaves a later reset out.
 fn time(standing: &Standing, decision: &Decision) -> Option<u64> {
     match decision.retry_after() {
-        _ if standing.is_slots || standing.retry == NEVER => None,
+        _ if standing.is_slots.get() || standing.retry == NEVER => None,
         None => Some(standing.reset),
         Some(_) if standing.retry > 0 => Some(standing.retry),
         Some(_) => Some(standing.reset).filter(|&reset| reset <= decision.tightest.retry),

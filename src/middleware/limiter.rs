@@ -58,7 +58,7 @@ impl<K: KeyExtractor, S: Store> Limiter<K, S> {
             }
         }
         if let Some(query) = &mut query {
-            query.ask.explain = !self.plain && options.needs_details();
+            query.ask.explain = (!self.plain && options.needs_details()).into();
             if let Some(cost) = &options.cost {
                 query.ask.cost = cost(request).ok_or(Fault::Cost)?;
             }
@@ -141,7 +141,7 @@ impl<K: KeyExtractor, S: Store> Limiter<K, S> {
             tracing::info!(%key, violated = ?violated(), ?retry_after, "request would be refused");
             return Ok(self.admit(request, Some(query), decision, issued));
         }
-        tracing::debug!(%key, violated = ?violated(), ?retry_after, degraded = decision.degraded, "request refused");
+        tracing::debug!(%key, violated = ?violated(), ?retry_after, degraded = decision.is_degraded(), "request refused");
         // No cookie is issued here, or a limited address would get a fresh key with its refusal.
         let mut response = match &options.on_reject {
             Some(respond) => respond(request, &decision),

@@ -30,7 +30,7 @@ impl Metrics {
     /// Counts a pass once for each limit, and a refusal once for each that was violated.
     pub(super) fn count(&self, mut decision: Decision, shadow: bool) -> Decision {
         let (allowed, degraded) =
-            (decision.is_allowed(), if decision.degraded { "true" } else { "false" });
+            (decision.is_allowed(), if decision.is_degraded() { "true" } else { "false" });
         let outcome = if allowed {
             "allowed"
         } else if shadow {

@@ -165,7 +165,7 @@ fn short_key<'a>(query: &'a Query, refusal: &Decision) -> &'a Key {
 
 /// A refusal that takes nothing. Whatever quota there is belongs to those who are ahead.
 async fn turn_away<S: Store>(store: &S, mut query: Query) -> Result<Decision, StoreError> {
-    (query.ask.mode, query.ask.explain) = (Mode::Peek, true);
+    (query.ask.mode, query.ask.explain) = (Mode::Peek, true.into());
     let mut decision = store.decide(&query).await?;
     if decision.is_allowed() && !decision.is_unlimited() {
         let (was, spoken_for) =

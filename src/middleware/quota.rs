@@ -144,7 +144,7 @@ impl Quota {
         };
         let (shared, mut replies) = (self.0.clone(), Vec::new());
         for (index, account) in shared.accounts.iter().enumerate() {
-            for adjustment in account.adjustments(cost, shared.decision.degraded) {
+            for adjustment in account.adjustments(cost, shared.decision.is_degraded()) {
                 replies.push((index, (shared.adjust)(&adjustment), adjustment.applied_at));
             }
         }

@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use super::{Decision, Limits, Query, Reply, Store, StoreError, query::Mode, waiting};
+use super::{Decision, Limits, Query, Reply, Store, StoreError, flag::Flag, query::Mode, waiting};
 use crate::{
     key::Key,
     limit::{Amount, amount::UNIT},
@@ -12,22 +12,22 @@ use crate::{
 pub struct Check<'a, S> {
     pub(super) store: &'a S,
     pub(super) query: Query,
-    pub(super) valid: bool,
+    pub(super) valid: Flag,
 }
 
 impl<'a, S: Store> Check<'a, S> {
-    #[inline]
+    #[inline(always)]
     pub(super) fn new(store: &'a S, key: Key, mode: Mode) -> Self {
         let mut query = Query::new(key);
         query.ask.mode = mode;
-        Self { store, query, valid: true }
+        Self { store, query, valid: Flag::Yes }
     }
 
     /// Charges `cost` in place of 1. A negative or NaN cost makes the check an error.
-    #[inline]
+    #[inline(always)]
     pub fn cost(mut self, cost: impl Amount) -> Self {
         let cost = cost.millionths();
-        self.valid = cost.is_some();
+        self.valid = cost.is_some().into();
         self.query.ask.cost = cost.unwrap_or(0);
         self
     }
@@ -80,9 +80,9 @@ impl<'a, S: Store> Check<'a, S> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn send(&self) -> Reply<Decision> {
-        if self.valid {
+        if self.valid.get() {
             self.store.decide(&self.query)
         } else {
             Reply::ready(Err(StoreError::invalid_cost()))
@@ -94,7 +94,7 @@ impl<S: Store> IntoFuture for Check<'_, S> {
     type Output = Result<Decision, StoreError>;
     type IntoFuture = Reply<Decision>;
 
-    #[inline]
+    #[inline(always)]
     fn into_future(self) -> Reply<Decision> {
         self.send()
     }

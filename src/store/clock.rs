@@ -76,7 +76,7 @@ impl Clock {
         Self::Counter(quanta::Clock::new())
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn now(&self) -> u64 {
         match self {
             Self::Counter(clock) => clock.delta_as_nanos(0, clock.raw()) / 1_000,

@@ -2,7 +2,7 @@ use std::{cmp::Reverse, sync::Arc, time::Duration};
 
 use smallvec::SmallVec;
 
-use super::{Permit, limits::Rule, wakeups::Watch};
+use super::{Permit, flag::Flag, limits::Rule, wakeups::Watch};
 use crate::limit::{
     Amount,
     amount::{UNIT, to_units},
@@ -22,7 +22,7 @@ pub struct Decision {
     /// Its `retry` is the longest of all the limits'.
     pub(crate) tightest: Standing,
     pub(crate) granted: u64,
-    pub(crate) degraded: bool,
+    pub(crate) degraded: Flag,
     pub(crate) permit: Option<Permit>,
     pub(crate) details: Option<Box<Details>>,
 }
@@ -35,7 +35,7 @@ pub(crate) struct Standing {
     /// Zero if this limit lets the check pass.
     pub retry: u64,
     pub reset: u64,
-    pub is_slots: bool,
+    pub is_slots: Flag,
 }
 
 /// Kept for refusals and on request, so that a plain allowed check allocates nothing.
@@ -58,7 +58,7 @@ impl Details {
 
 impl Standing {
     pub(crate) const UNLIMITED: Self =
-        Self { capacity: UNLIMITED, remaining: UNLIMITED, retry: 0, reset: 0, is_slots: false };
+        Self { capacity: UNLIMITED, remaining: UNLIMITED, retry: 0, reset: 0, is_slots: Flag::No };
 
     pub(crate) fn tighter(self, other: Self) -> Self {
         let order =
@@ -70,19 +70,19 @@ impl Standing {
 
 impl Decision {
     /// Whether the check passed.
-    #[inline]
+    #[inline(always)]
     pub fn is_allowed(&self) -> bool {
         self.tightest.retry == 0
     }
 
     /// The capacity of the tightest limit, in whole units; `u64::MAX` when unlimited.
-    #[inline]
+    #[inline(always)]
     pub fn limit(&self) -> u64 {
         whole(self.tightest.capacity)
     }
 
     /// Whole units left after this call, on a refusal too; `u64::MAX` when unlimited.
-    #[inline]
+    #[inline(always)]
     pub fn remaining(&self) -> u64 {
         whole(self.tightest.remaining)
     }
@@ -114,7 +114,7 @@ impl Decision {
 
     /// Whether this was decided without Redis, by the store's failure policy.
     pub fn is_degraded(&self) -> bool {
-        self.degraded
+        self.degraded.get()
     }
 
     /// The names of the limits that refused. An unnamed limit goes by its position.
@@ -134,7 +134,7 @@ impl Decision {
             remaining: remaining.millionths().unwrap_or(0),
             retry: 0,
             reset: micros(reset_after),
-            is_slots: false,
+            is_slots: false.into(),
         };
         Self::new(standing, UNIT)
     }
@@ -165,9 +165,9 @@ impl Decision {
         Self { permit: Some(permit), ..self }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn new(tightest: Standing, granted: u64) -> Self {
-        Self { tightest, granted, degraded: false, permit: None, details: None }
+        Self { tightest, granted, degraded: Flag::No, permit: None, details: None }
     }
 
     /// Stands in a [`join`](Self::join) for a key that passed and was given back.
@@ -192,7 +192,7 @@ impl Decision {
         self
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn is_unlimited(&self) -> bool {
         self.tightest.capacity == UNLIMITED
     }
@@ -202,7 +202,7 @@ impl Decision {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn whole(millionths: u64) -> u64 {
     if millionths == UNLIMITED { u64::MAX } else { millionths / UNIT }
 }

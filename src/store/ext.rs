@@ -18,7 +18,7 @@ use crate::{key::Key, limit::Amount};
 /// ```
 pub trait StoreExt: Store {
     /// Charges `key` one unit, or refuses and charges nothing.
-    #[inline]
+    #[inline(always)]
     fn check(&self, key: impl Into<Key>) -> Check<'_, Self> {
         Check::new(self, key.into(), Mode::Take)
     }

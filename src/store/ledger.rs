@@ -137,7 +137,7 @@ pub(super) fn decide(accounts: &mut [Account<'_>], ask: Ask, now: u64) -> Decisi
     let commits = ask.mode != Mode::Peek;
     let mut decision =
         Decision::new(Standing::UNLIMITED, if allowed && commits { granted } else { 0 });
-    let mut details = (ask.explain || !allowed).then(Box::<Details>::default);
+    let mut details = (ask.explain.get() || !allowed).then(Box::<Details>::default);
     let mut opened = opened.into_iter();
     for account in accounts {
         let listed = details.as_ref().map_or(0, |details| details.limits.len());
@@ -159,7 +159,7 @@ pub(super) fn decide(accounts: &mut [Account<'_>], ask: Ask, now: u64) -> Decisi
                     remaining: 0,
                     retry: NEVER,
                     reset: 0,
-                    is_slots: rule.is_slots(),
+                    is_slots: rule.is_slots().into(),
                 }
             } else {
                 continue;
@@ -185,7 +185,7 @@ fn standing(cell: &Cell, meter: &dyn Meter, retry: u64, now: u64) -> Standing {
         remaining: if blocked > 0 { 0 } else { meter.available(&cell.state).unwrap_or(0) },
         retry: retry.max(blocked),
         reset: if is_slots { 0 } else { meter.wait_for(&cell.state, capacity, now).max(blocked) },
-        is_slots,
+        is_slots: is_slots.into(),
     }
 }
 

@@ -37,7 +37,7 @@ impl Limits {
         self.0.iter().map(|rule| &rule.limit)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn rules(&self) -> &[Arc<Rule>] {
         &self.0
     }

@@ -5,6 +5,7 @@ mod clock;
 pub(crate) mod decision;
 mod error;
 mod ext;
+mod flag;
 mod ledger;
 pub(crate) mod limits;
 mod memory;

@@ -5,7 +5,7 @@ use std::sync::{
     atomic::{AtomicU64, Ordering::SeqCst},
 };
 
-use super::{Limits, limits::Rule};
+use super::{Limits, flag::Flag, limits::Rule};
 use crate::{
     key::Key,
     limit::amount::{UNIT, to_units},
@@ -47,10 +47,12 @@ pub(crate) struct Ask {
     pub cost: u64,
     pub mode: Mode,
     /// Whether an allowed decision needs [`Details`](super::decision::Details) too.
-    pub explain: bool,
+    pub explain: Flag,
 }
 
+/// A whole word, for the same reason as [`Flag`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[repr(u64)]
 pub(crate) enum Mode {
     Take,
     AtMost,
@@ -58,22 +60,22 @@ pub(crate) enum Mode {
 }
 
 impl Ask {
-    pub(crate) const ONE: Self = Self { cost: UNIT, mode: Mode::Take, explain: false };
+    pub(crate) const ONE: Self = Self { cost: UNIT, mode: Mode::Take, explain: Flag::No };
 
     /// The least that must be available for the query to pass.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn least(&self) -> u64 {
         if self.mode == Mode::AtMost { self.cost.min(UNIT) } else { self.cost }
     }
 }
 
 impl Query {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn new(key: Key) -> Self {
         Self::of(Target { key, limits: None })
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn of(first: Target) -> Self {
         Self {
             first,

@@ -1,5 +1,6 @@
 use std::{
-    fmt, mem,
+    fmt,
+    mem::{self, ManuallyDrop},
     pin::Pin,
     task::{Context, Poll},
 };
@@ -8,7 +9,7 @@ use super::StoreError;
 
 /// A store's answer: a future that needs no allocation when the answer is known at once.
 #[must_use = "a store's answer must be awaited"]
-pub struct Reply<T>(State<T>);
+pub struct Reply<T>(ManuallyDrop<State<T>>);
 
 enum State<T> {
     Ready(Result<T, StoreError>),
@@ -18,22 +19,38 @@ enum State<T> {
 
 impl<T> Reply<T> {
     /// An answer that is already known. The layer acts on it without leaving `call`.
-    #[inline]
+    #[inline(always)]
     pub fn ready(result: Result<T, StoreError>) -> Self {
-        Self(State::Ready(result))
+        Self(ManuallyDrop::new(State::Ready(result)))
     }
 
     /// An answer that `future` will give.
     pub fn later(future: impl Future<Output = Result<T, StoreError>> + Send + 'static) -> Self {
-        Self(State::Later(Box::pin(future)))
+        Self(ManuallyDrop::new(State::Later(Box::pin(future))))
     }
 
     /// The answer if it was known at once, or else the reply, unpolled.
-    #[inline]
-    pub(crate) fn now(self) -> Result<Result<T, StoreError>, Self> {
-        match self.0 {
+    #[inline(always)]
+    pub(crate) fn now(mut self) -> Result<Result<T, StoreError>, Self> {
+        match self.take() {
             State::Ready(result) => Ok(result),
-            state => Err(Self(state)),
+            state => Err(Self(ManuallyDrop::new(state))),
+        }
+    }
+
+    #[inline(always)]
+    fn take(&mut self) -> State<T> {
+        mem::replace(&mut self.0, State::Taken)
+    }
+}
+
+/// By hand, because the compiler's drop is not inlined, and takes an address: that would force
+/// every ready answer through memory.
+impl<T> Drop for Reply<T> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        if !matches!(*self.0, State::Taken) {
+            drop(self.take());
         }
     }
 }
@@ -43,14 +60,14 @@ impl<T> Unpin for Reply<T> {}
 impl<T> Future for Reply<T> {
     type Output = Result<T, StoreError>;
 
-    #[inline]
+    #[inline(always)]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        if let State::Later(future) = &mut self.0 {
+        if let State::Later(future) = &mut *self.0 {
             return future.as_mut().poll(cx);
         }
-        match mem::replace(&mut self.0, State::Taken) {
+        match self.take() {
             State::Ready(result) => Poll::Ready(result),
-            _ => Poll::Pending,
+            State::Later(_) | State::Taken => Poll::Pending,
         }
     }
 }

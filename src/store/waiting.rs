@@ -34,8 +34,10 @@ pub(crate) fn next_attempt(decision: &Decision, deadline: Instant) -> Option<Ins
         return now.checked_add(decision.retry_after()?).filter(|&next| next <= deadline);
     };
     // The retry time of a slot is only a hint, unless a block lies behind it.
-    let certain =
-        details.limits.iter().filter(|(rule, standing)| !standing.is_slots || rule.limit.block > 0);
+    let certain = details
+        .limits
+        .iter()
+        .filter(|(rule, standing)| !standing.is_slots.get() || rule.limit.block > 0);
     match certain.map(|(_, standing)| standing.retry).max().unwrap_or(0) {
         0 if details.watch.as_ref().is_some_and(|watch| watch.complete) => Some(deadline),
         0 => Some(deadline.min(now + POLL_INTERVAL)),

@@ -1,6 +1,10 @@
 //! One key in the table: 48 bytes, with nothing on the heap in the common case.
 
-use std::{mem, sync::Arc};
+use std::{
+    hash::{Hash, Hasher},
+    mem,
+    sync::Arc,
+};
 
 use crate::{
     algorithm::{Algorithm, Meter, State},
@@ -12,8 +16,15 @@ use crate::{
 };
 
 /// A short key itself, or a keyed hash of a long one.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct Id(pub [u64; 2]);
+
+impl Hash for Id {
+    #[inline(always)]
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        hasher.write_u128(u128::from(self.0[1]) << 64 | u128::from(self.0[0]));
+    }
+}
 
 /// A bit that no id uses, set while the key's last check was refused.
 const REFUSED: u64 = 0x80;
@@ -40,7 +51,7 @@ impl Entry {
         Self { marked_id: id.0, usage: Usage::Cells(Vec::new()) }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn id(&self) -> Id {
         Id([self.marked_id[0] & !REFUSED, self.marked_id[1]])
     }
@@ -49,7 +60,7 @@ impl Entry {
         self.marked_id[0] & REFUSED != 0
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn set_refused(&mut self, refused: bool) {
         self.marked_id[0] = self.marked_id[0] & !REFUSED | if refused { REFUSED } else { 0 };
     }
@@ -57,7 +68,7 @@ impl Entry {
     /// Charges a plain entry that is kept under `wanted` and has room; else changes nothing.
     ///
     /// A shortcut through [`ledger::decide`], with the same result.
-    #[inline]
+    #[inline(always)]
     pub(super) fn try_charge(
         &mut self,
         wanted: &Arc<Rule>,
@@ -152,7 +163,7 @@ fn charge(
         remaining,
         retry: 0,
         reset: meter.wait_for(&state, capacity, now),
-        is_slots: false,
+        is_slots: false.into(),
     })
 }
 
@@ -162,13 +173,13 @@ fn is_plain(cell: &Cell) -> bool {
         && matches!(cell.rule.algorithm, Some(Gcra(_) | TokenBucket(_) | FixedWindow(_)))
 }
 
-#[inline]
+#[inline(always)]
 fn state(at: u64, [low, high]: [u64; 2]) -> State {
     State { at, used: u128::from(high) << 64 | u128::from(low), log: Vec::new() }
 }
 
 /// Two words, because the alignment of a `u128` would pad the entry.
-#[inline]
+#[inline(always)]
 fn split(used: u128) -> [u64; 2] {
     [used as u64, (used >> 64) as u64]
 }

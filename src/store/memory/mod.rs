@@ -54,7 +54,7 @@ impl MemoryStore {
 }
 
 impl Store for MemoryStore {
-    #[inline]
+    #[inline(always)]
     fn decide(&self, query: &Query) -> Reply<Decision> {
         match self.0.try_plain(query) {
             Some(standing) => Reply::ready(Ok(Decision::new(standing, query.ask.cost))),

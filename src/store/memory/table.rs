@@ -6,6 +6,7 @@ use std::{
 };
 
 use parking_lot::{Mutex, MutexGuard};
+use siphasher::sip128::{Hasher128, SipHasher13};
 use smallvec::SmallVec;
 
 use super::{
@@ -21,6 +22,7 @@ use crate::{
         clock::Clock,
         decision::Standing,
         ledger::{self, Account},
+        limits::Rule,
         query::Mode,
         wakeups::Wakeups,
     },
@@ -33,7 +35,7 @@ pub(super) struct Table {
     shards: Box<[Padded]>,
     hasher: ahash::RandomState,
     /// SipHash with a secret key, so that a client cannot choose long keys that collide.
-    digester: siphasher::sip128::SipHasher13,
+    digester: SipHasher13,
     clock: Clock,
     pub wakeups: Arc<Wakeups>,
     pub census: Box<Census>,
@@ -62,7 +64,7 @@ impl Table {
         Self {
             shards: (0..count).map(|_| Padded(Mutex::new(Shard::new(limits.clone())))).collect(),
             hasher: ahash::RandomState::with_seeds(random(), random(), random(), random()),
-            digester: siphasher::sip128::SipHasher13::new_with_keys(random(), random()),
+            digester: SipHasher13::new_with_keys(random(), random()),
             clock,
             wakeups: Wakeups::new(),
             census: Box::new(Census::new(max_keys, count)),
@@ -83,18 +85,30 @@ impl Table {
     }
 
     /// The common case: a known key with room under a single plain limit.
-    #[inline]
+    #[inline(always)]
     pub(super) fn try_plain(&self, query: &Query) -> Option<Standing> {
-        if query.ask.mode != Mode::Take || query.ask.explain || !query.others.is_empty() {
+        if query.ask.mode != Mode::Take || query.ask.explain.get() || !query.others.is_empty() {
             return None;
         }
-        let (place, now) = (self.place(&query.first.key), self.clock.now());
+        let Id([low, high]) = self.id(&query.first.key);
+        self.charge_plain(low, high, query.first.limits.as_ref().map(Limits::rules), query.ask.cost)
+    }
+
+    #[inline(always)]
+    fn charge_plain(
+        &self,
+        low: u64,
+        high: u64,
+        rules: Option<&[Arc<Rule>]>,
+        cost: u64,
+    ) -> Option<Standing> {
+        let (now, place) = (self.clock.now(), self.place_of(Id([low, high])));
         let shard = &mut *self.lock(place.shard);
-        let [rule] = query.first.limits.as_ref().unwrap_or(&shard.limits).rules() else {
+        let [rule] = rules.unwrap_or(shard.limits.rules()) else {
             return None;
         };
         let entry = shard.entries.find_mut(place.hash, |entry| entry.id() == place.id)?;
-        entry.try_charge(rule, query.ask.cost, now)
+        entry.try_charge(rule, cost, now)
     }
 
     #[inline(never)]
@@ -168,23 +182,34 @@ impl Table {
             .for_each(|shard| shard.0.lock().sweep(self.context()));
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn place(&self, key: &Key) -> Place {
-        let id = key.as_short().map_or_else(|| self.digest(key), Id);
+        self.place_of(self.id(key))
+    }
+
+    #[inline(always)]
+    fn id(&self, key: &Key) -> Id {
+        key.as_short().map_or_else(|| self.digest(key), Id)
+    }
+
+    #[inline(always)]
+    fn place_of(&self, id: Id) -> Place {
         let hash = self.hasher.hash_one(id);
         // hashbrown uses the lowest and highest bits, so the shard comes from the middle ones.
         let shard = (((hash >> 24) & 0xffff_ffff) * self.shards.len() as u64) >> 32;
         Place { id, hash, shard: shard as usize }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn lock(&self, shard: usize) -> MutexGuard<'_, Shard> {
         self.shards[shard].0.lock()
     }
 
     /// The lowest byte is zero, which it is for no short key.
     fn digest(&self, key: &Key) -> Id {
-        let (low, high) = self.digester.hash(&key.encoded()).as_u64();
+        let mut digester = self.digester;
+        key.words().for_each(|word| digester.write_u64(word));
+        let (low, high) = digester.finish128().as_u64();
         Id([low & !0xff, high])
     }
 

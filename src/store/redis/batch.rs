@@ -73,7 +73,9 @@ impl<'a> Batch<'a> {
                     let reason = "the store uses another Redis connection than the batch";
                     Reply::ready(Err(StoreError::new(StoreErrorKind::InvalidInput, reason)))
                 }
-                Call::Check(check) if !check.valid => Reply::ready(Err(StoreError::invalid_cost())),
+                Call::Check(check) if !check.valid.get() => {
+                    Reply::ready(Err(StoreError::invalid_cost()))
+                }
                 Call::Check(check) => {
                     map(store.prepare(&check.query, queue), BatchOutcome::Decided)
                 }

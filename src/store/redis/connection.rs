@@ -35,10 +35,14 @@ impl Call {
     ) -> Self {
         let (count, bytes) =
             keys.clone().fold((0, 0), |(count, bytes), key| (count + 1, bytes + key.len()));
-        let mut by_hash = Cmd::with_capacity(count + 4, bytes + argument.len() + 64);
+        let mut by_hash = Cmd::with_capacity(count + 6, bytes + 2 * count + argument.len() + 192);
         by_hash.arg("EVALSHA").arg(hash).arg(count);
         keys.fold(&mut by_hash, Cmd::arg).arg(argument);
         Self { by_hash, source }
+    }
+
+    pub(super) fn push(&mut self, argument: &[u8]) {
+        self.by_hash.arg(argument);
     }
 
     /// A keyed `EVAL` reaches the right node and loads the script there, whatever else is down.

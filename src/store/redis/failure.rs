@@ -61,7 +61,7 @@ impl OnFailure {
                 Decision { granted, ..Decision::unlimited() }
             }
         };
-        decision.degraded = true;
+        decision.degraded = true.into();
         // Redis may come back with a free slot, and nothing here would say so.
         if let Some(watch) = decision.details.as_mut().and_then(|details| details.watch.as_mut()) {
             watch.complete = false;

@@ -18,6 +18,7 @@ mod health;
 mod job;
 mod leases;
 mod link;
+mod plain;
 mod program;
 mod refusals;
 mod release;

@@ -1,6 +1,6 @@
 //! Encodes a batch of jobs for `lua/batch.lua`.
 //!
-//! The keys are the state keys, then the lease sets. The one argument is JSON, which Redis parses
+//! The keys are the state keys, then the lease sets. The first argument is JSON, which Redis parses
 //! faster than Lua could: `[now or 0, lease ms, TTL margin ms, state keys, shapes, operands]`.
 //!
 //! A shape is what equal operations share: `[verb, amount, extra, rules]`, where `extra` is an
@@ -20,6 +20,7 @@ use super::{
     connection::Call,
     format,
     job::{Job, Question, Subject, Work},
+    plain,
 };
 use crate::store::{
     limits::Rule,
@@ -27,6 +28,7 @@ use crate::store::{
 };
 
 const SOURCE: &str = concat!(
+    include_str!("lua/plain.lua"),
     include_str!("lua/numbers.lua"),
     include_str!("lua/algorithms.lua"),
     include_str!("lua/storage.lua"),
@@ -58,7 +60,12 @@ pub(super) fn encode(jobs: &[Job], setting: &Setting) -> (Call, Vec<usize>) {
         operands.trim_end_matches(','),
     );
     let keys = states.names.iter().chain(&sets.names).map(|name| &**name);
-    (Call::new(SOURCE, SCRIPT.get_hash(), keys, &program), visits)
+    let mut call = Call::new(SOURCE, SCRIPT.get_hash(), keys, &program);
+    if let Some(plan) = plain::plan(jobs, &visits, states.names.len(), setting) {
+        call.push(&plan.packed);
+        plan.heads.iter().for_each(|head| call.push(head.as_bytes()));
+    }
+    (call, visits)
 }
 
 #[derive(Default)]

@@ -18,9 +18,12 @@ use crate::{
     },
 };
 
+const UNSTATED: u8 = b'?';
+
 pub(super) struct Replay {
     pub now: u64,
-    verdicts: vec::IntoIter<u8>,
+    /// `None` after the plain shortcut, which leaves the verdicts to us.
+    verdicts: Option<vec::IntoIter<u8>>,
     slot_counts: vec::IntoIter<Value>,
     visits: vec::IntoIter<usize>,
     keys: Vec<Stored>,
@@ -47,17 +50,16 @@ pub(super) enum Replayed {
 impl Replay {
     /// `visits` is from [`encode`](super::program::encode).
     pub(super) fn new(reply: Value, visits: Vec<usize>) -> Result<Self, StoreError> {
-        let Value::Array(parts) = reply else { return Err(unexpected()) };
-        let Ok(
-            [
-                Value::Int(now),
-                Value::BulkString(verdicts),
-                Value::Array(values),
-                Value::Array(slot_counts),
-            ],
-        ) = <[Value; 4]>::try_from(parts)
-        else {
-            return Err(unexpected());
+        let Value::Array(mut parts) = reply else { return Err(unexpected()) };
+        let (now, verdicts, values, slot_counts) = match parts.pop() {
+            Some(Value::Int(now)) => (now, None, parts, Vec::new()),
+            Some(Value::Array(slot_counts)) => match <[Value; 3]>::try_from(parts) {
+                Ok([Value::Int(now), Value::BulkString(verdicts), Value::Array(values)]) => {
+                    (now, Some(verdicts), values, slot_counts)
+                }
+                _ => return Err(unexpected()),
+            },
+            _ => return Err(unexpected()),
         };
         let keys = values.into_iter().map(|value| match value {
             Value::BulkString(bytes) => Stored::Raw(bytes),
@@ -66,7 +68,7 @@ impl Replay {
         });
         Ok(Self {
             now: u64::try_from(now).ok().filter(|&now| now <= MAX_TIME).ok_or_else(unexpected)?,
-            verdicts: verdicts.into_iter(),
+            verdicts: verdicts.map(Vec::into_iter),
             slot_counts: slot_counts.into_iter(),
             visits: visits.into_iter(),
             keys: keys.collect(),
@@ -75,7 +77,8 @@ impl Replay {
 
     /// Call once for each job, in order.
     pub(super) fn next(&mut self, work: &Work) -> Result<Replayed, StoreError> {
-        let verdict = self.verdicts.next().ok_or_else(unexpected)?;
+        let verdict =
+            self.verdicts.as_mut().map_or(Some(UNSTATED), Iterator::next).ok_or_else(unexpected)?;
         match work {
             Work::Decide(question) => return self.decide(question, verdict),
             Work::Adjust { subject, amount, change } => {
@@ -131,7 +134,7 @@ impl Replay {
                 .collect();
             ledger::decide(&mut accounts, question.ask, self.now)
         });
-        let refused = verdict == b'n' && !peeks;
+        let refused = !peeks && decision.as_ref().is_some_and(|decision| !decision.is_allowed());
         let copies = if refused {
             taken.iter().map(|(_, cells)| cells.clone()).collect()
         } else {
@@ -144,7 +147,9 @@ impl Replay {
         }
         match decision {
             None => Err(bad_key()),
-            Some(decision) if decision.is_allowed() == (verdict == b'n') => Err(unexpected()),
+            Some(decision) if verdict != UNSTATED && decision.is_allowed() == (verdict == b'n') => {
+                Err(unexpected())
+            }
             Some(decision) => {
                 Ok(Replayed::Decided { decision, held_before: verdict == b'h', cells: copies })
             }

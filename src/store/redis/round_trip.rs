@@ -73,15 +73,16 @@ fn deliver(link: &Arc<Link>, job: Job, replayed: Result<Replayed, StoreError>, t
                 // spent the rate that now refuses.
                 (false, false)
                     if !job.resent
-                        && (!link.endpoint.is_cluster() || decision.tightest.is_slots) =>
+                        && (!link.endpoint.is_cluster() || decision.tightest.is_slots.get()) =>
                 {
                     question.shift_lease(&[Standing::Possible], Standing::Absent)
                 }
                 _ => {}
             }
             let watch = (!decision.is_allowed()).then(|| link.watch(&question));
-            let by_rate =
-                decision.standings().any(|(_, standing)| standing.retry > 0 && !standing.is_slots);
+            let by_rate = decision
+                .standings()
+                .any(|(_, standing)| standing.retry > 0 && !standing.is_slots.get());
             // A refund that was queued behind this check would make its state too strict.
             if by_rate
                 && !cells.is_empty()

@@ -70,12 +70,16 @@ fn figures(decision: &Decision) -> impl PartialEq + std::fmt::Debug {
 async fn random_sequences_get_identical_decisions_in_redis() {
     let backend = OneRedis::start().await;
     let (mut allowed, mut refused) = (0, 0);
-    for seed in 0..120 {
+    for seed in 0..160 {
         let mut dice = Dice(TestRng::from_seed(RngAlgorithm::ChaCha, &[seed; 32]));
         let size = [7, 1_000, 999_999_937, 1_000_000_000_000][dice.below(4) as usize];
         let period = [700, 1_000_000, 86_400_000_000, 31_536_000_000_007][dice.below(4) as usize];
         let plans: Vec<Limits> = (0..3)
-            .map(|_| (0..=dice.below(3)).map(|_| dice.limit(size, period)).collect())
+            .map(|_| {
+                (0..=dice.below(3) * u64::from(seed % 2))
+                    .map(|_| dice.limit(size, period))
+                    .collect()
+            })
             .collect();
         let redis = backend.store(Limit::unlimited());
         let memory =
@@ -84,10 +88,12 @@ async fn random_sequences_get_identical_decisions_in_redis() {
         for round in 0..30 {
             let mut operation = || {
                 plan = if dice.below(12) == 0 { dice.below(3) as usize } else { plan };
+                // Even seeds have single limits and mostly equal checks, which take the script's shortcut.
+                let share = if seed % 2 == 0 && dice.below(9) > 0 { 40 } else { dice.below(100) };
                 (
-                    dice.below(40),
+                    dice.below(if seed % 2 == 0 { 150 } else { 40 }),
                     dice.below(2),
-                    size as f64 * dice.below(100) as f64 / 600.0,
+                    size as f64 * share as f64 / 600.0,
                     plans[plan].clone(),
                 )
             };

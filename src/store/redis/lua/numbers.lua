@@ -11,8 +11,10 @@ local function number(digits)
 end
 
 -- `tostring` and `..` keep 14 digits, and some Redis versions send 2e8 to commands as "2e+8".
+-- %d is the faster, where the build is 64-bit.
+local WHOLE = #format('%d', SMALL) == 16 and '%d' or '%.0f'
 local function text(n)
-  return type(n) == 'string' and n or format('%.0f', n)
+  return type(n) == 'string' and n or format(WHOLE, n)
 end
 
 -- Long arithmetic on base 10^7 limbs, lowest first.
