@@ -18,8 +18,8 @@ pub use middleware::{
     ResponseFuture,
 };
 pub use store::{
-    Adjustment, Check, Decision, Limits, ManualClock, MemoryStore, MemoryStoreBuilder, Permit,
-    Query, Reply, Store, StoreError, StoreErrorKind, StoreExt, Target,
+    Adjustment, Check, CheckFuture, Decision, Limits, ManualClock, MemoryStore, MemoryStoreBuilder,
+    Permit, Query, Reply, Store, StoreError, StoreErrorKind, StoreExt, Target,
 };
 #[cfg(feature = "redis")]
 pub use store::{Batch, BatchOutcome, OnFailure, Redis, RedisBuilder, RedisStore, Release};

@@ -41,10 +41,14 @@ fn roomy_limits() -> [(&'static str, Limit); 5] {
 
 fn main() -> Result<()> {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
-    if let [role, limiter, port] = &arguments[..] && role == "serve" {
+    if let [role, limiter, port] = &arguments[..]
+        && role == "serve"
+    {
         return layer::serve(limiter, port.parse()?);
     }
-    if let Some(unknown) = arguments.iter().find(|name| GROUPS.iter().all(|(known, _)| known != name)) {
+    if let Some(unknown) =
+        arguments.iter().find(|name| GROUPS.iter().all(|(known, _)| known != name))
+    {
         bail!("no group {unknown:?}; choose from {:?}", GROUPS.map(|(name, _)| name));
     }
     let mut report = Report::default();

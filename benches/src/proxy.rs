@@ -33,7 +33,9 @@ const CHUNK_BYTES: usize = 256 << 10;
 const IDLE_TUNNELS: usize = 5_000;
 
 fn nginx() -> Result<Server> {
-    let temporary: String = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|kind| format!("{kind}_temp_path {{dir}};")).concat();
+    let temporary: String = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+        .map(|kind| format!("{kind}_temp_path {{dir}};"))
+        .concat();
     let config = format!(
         "daemon off; master_process off; pid {{dir}}/pid; events {{}}
         http {{ {temporary} access_log off; keepalive_requests 1000000000;
@@ -46,16 +48,23 @@ fn nginx() -> Result<Server> {
 pub fn versus_squid(report: &mut Report) -> Result<()> {
     let (origin, ours) = (nginx()?, Server::proxy("--max-connections 64")?);
     let squid = Server::start("squid", "-N -f {dir}/config", SQUID)?;
-    let requests = |port: u16, origin: Option<u16>| wrk::run(port, origin).map(|run| run.thousands_per_second);
-    let [a, b, direct] = interleave(7, [
-        &mut || requests(ours.port, Some(origin.port)),
-        &mut || requests(squid.port, Some(origin.port)),
-        &mut || requests(origin.port, None),
-    ])?;
+    let requests =
+        |port: u16, origin: Option<u16>| wrk::run(port, origin).map(|run| run.thousands_per_second);
+    let [a, b, direct] = interleave(
+        7,
+        [
+            &mut || requests(ours.port, Some(origin.port)),
+            &mut || requests(squid.port, Some(origin.port)),
+            &mut || requests(origin.port, None),
+        ],
+    )?;
     report.versus("proxy, 1 KB responses, 32 connections", "k/s", &a, ("squid", &b), AtLeast(1.5));
     report.note("1 KB responses with no proxy", direct.show("k/s"));
 
-    let [a, b, direct] = interleave(7, [&mut || bulk(Some(ours.port)), &mut || bulk(Some(squid.port)), &mut || bulk(None)])?;
+    let [a, b, direct] = interleave(
+        7,
+        [&mut || bulk(Some(ours.port)), &mut || bulk(Some(squid.port)), &mut || bulk(None)],
+    )?;
     report.versus("proxy, one bulk tunnel", "GB/s", &a, ("squid", &b), AtLeast(1.5));
     report.note("one bulk stream with no proxy", direct.show("GB/s"));
     Ok(())
@@ -66,10 +75,14 @@ fn tunnel(proxy: Option<u16>, origin: &TcpListener) -> Result<(TcpStream, TcpStr
     let target = origin.local_addr()?;
     let mut client = TcpStream::connect(("127.0.0.1", proxy.unwrap_or(target.port())))?;
     if proxy.is_some() {
-        client.write_all(format!("CONNECT {target} HTTP/1.1\r\nHost: {target}\r\n\r\n").as_bytes())?;
+        client
+            .write_all(format!("CONNECT {target} HTTP/1.1\r\nHost: {target}\r\n\r\n").as_bytes())?;
         let mut head = [0; 512];
         let length = client.read(&mut head)?;
-        ensure!(head.starts_with(b"HTTP/1.1 200") && head[..length].ends_with(b"\r\n\r\n"), "the tunnel was refused");
+        ensure!(
+            head.starts_with(b"HTTP/1.1 200") && head[..length].ends_with(b"\r\n\r\n"),
+            "the tunnel was refused"
+        );
     }
     Ok((client, origin.accept()?.0))
 }
@@ -84,7 +97,8 @@ fn bulk(proxy: Option<u16>) -> Result<f64> {
 }
 
 pub fn idle_tunnels(report: &mut Report) -> Result<()> {
-    let (origin, proxy) = (TcpListener::bind("127.0.0.1:0")?, Server::proxy("--max-connections 10000")?);
+    let (origin, proxy) =
+        (TcpListener::bind("127.0.0.1:0")?, Server::proxy("--max-connections 10000")?);
     let used_once = || {
         let (mut client, mut server) = tunnel(Some(proxy.port), &origin)?;
         client.write_all(b"ping")?;
@@ -95,6 +109,9 @@ pub fn idle_tunnels(report: &mut Report) -> Result<()> {
     let before = proxy.resident_bytes()?;
     let _open = (0..IDLE_TUNNELS).map(|_| used_once()).collect::<Result<Vec<_>>>()?;
     let each = (proxy.resident_bytes()? - before) / IDLE_TUNNELS as f64;
-    report.note("proxy memory per idle tunnel, at 5,000", Sample(vec![each / 1e3]).show("kB resident"));
+    report.note(
+        "proxy memory per idle tunnel, at 5,000",
+        Sample(vec![each / 1e3]).show("kB resident"),
+    );
     Ok(())
 }

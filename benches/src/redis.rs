@@ -1,19 +1,29 @@
 //! The Redis store against tower-rate-tier, on a server on loopback.
 
 use std::{
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
     time::{Duration, Instant},
 };
 
 use anyhow::{Result, ensure};
-use futures_util::future::try_join_all;
+use futures_util::{
+    FutureExt,
+    future::{poll_fn, try_join_all},
+};
 use redis::{IntoConnectionInfo, io::tcp::TcpSettings};
 use tokio::runtime::Runtime;
 use tower_quota::{Limit, Redis, RedisStore, StoreExt};
 use tower_quota_benches::servers::{Server, number_after};
 use tower_rate_tier::{Quota, RedisStorage, StorageKey, storage::Storage};
 
-use crate::report::{Report, Sample, Target::{AtLeast, AtMost}, interleave};
+use crate::report::{
+    Report, Sample,
+    Target::{AtLeast, AtMost},
+    interleave,
+};
 
 const SPAN: Duration = Duration::from_millis(500);
 const CALLERS: usize = 256;
@@ -26,6 +36,26 @@ impl Limiter for RedisStore {
     async fn allows(&self, key: &str) -> Result<bool> {
         let decision = self.check(key).await?;
         ensure!(!decision.is_degraded(), "a check was decided without Redis");
+        Ok(decision.is_allowed())
+    }
+}
+
+/// Counts the checks that go to Redis: those whose answer is not ready at the first poll.
+#[derive(Clone)]
+struct Counting(RedisStore, Arc<AtomicU64>);
+
+impl Limiter for Counting {
+    async fn allows(&self, key: &str) -> Result<bool> {
+        let (mut check, mut waited) = (self.0.check(key).into_future(), false);
+        let decision = poll_fn(|cx| {
+            let poll = check.poll_unpin(cx);
+            waited |= poll.is_pending();
+            poll
+        })
+        .await?;
+        if waited {
+            self.1.fetch_add(1, Relaxed);
+        }
         Ok(decision.is_allowed())
     }
 }
@@ -53,7 +83,11 @@ fn load(runtime: &Runtime, limiter: &impl Limiter, callers: usize, keys: usize) 
         runtime.spawn(async move {
             let (mut checks, mut allowed) = (0, 0);
             while start.elapsed() < SPAN {
-                allowed += usize::from(limiter.allows(&keys[(caller * keys.len() / callers + checks) % keys.len()]).await?);
+                allowed += usize::from(
+                    limiter
+                        .allows(&keys[(caller * keys.len() / callers + checks) % keys.len()])
+                        .await?,
+                );
                 checks += 1;
                 // A remembered refusal never waits, where a server would yield to its socket.
                 if allowed < checks {
@@ -64,7 +98,9 @@ fn load(runtime: &Runtime, limiter: &impl Limiter, callers: usize, keys: usize) 
         })
     });
     let counts = runtime.block_on(try_join_all(tasks))?.into_iter().collect::<Result<Vec<_>>>()?;
-    let (checks, allowed) = counts.iter().fold((0.0, 0.0), |sums, counts| (sums.0 + counts.0 as f64, sums.1 + counts.1 as f64));
+    let (checks, allowed) = counts
+        .iter()
+        .fold((0.0, 0.0), |sums, counts| (sums.0 + counts.0 as f64, sums.1 + counts.1 as f64));
     Ok(Load { checks, allowed, seconds: start.elapsed().as_secs_f64() })
 }
 
@@ -109,37 +145,66 @@ pub fn versus_rate_tier(report: &mut Report) -> Result<()> {
     // One a second, with room for every check of a run.
     let (room, window) = (100_000_000, Duration::from_secs(100_000_000));
     let ours = RedisStore::new(&redis, "api", Limit::gcra(room, window));
-    let info = server.redis_url().into_connection_info()?.set_tcp_settings(TcpSettings::default().set_nodelay(true));
+    let info = server
+        .redis_url()
+        .into_connection_info()?
+        .set_tcp_settings(TcpSettings::default().set_nodelay(true));
     let manager = runtime.block_on(redis::Client::open(info)?.get_connection_manager())?;
     let storage = RedisStorage::new(manager).plain_user_ids().timeout(Duration::from_secs(1));
     let theirs = RateTier(Arc::new(storage), Quota::with_window(room, window));
 
-    for (work, callers, keys, target) in [("256 callers, 10,000 keys", CALLERS, 10_000, 1.6), ("256 callers, one key", CALLERS, 1, 4.0), ("one caller", 1, 10_000, 0.9)] {
-        let [a, b] = interleave(11, [&mut || speed(&runtime, &ours, callers, keys), &mut || speed(&runtime, &theirs, callers, keys)])?;
-        report.versus(&format!("Redis, {work}"), "k/s", &a, ("tower-rate-tier", &b), AtLeast(target));
+    for (work, callers, keys, target) in [
+        ("256 callers, 10,000 keys", CALLERS, 10_000, 1.6),
+        ("256 callers, one key", CALLERS, 1, 4.0),
+        ("one caller", 1, 10_000, 0.9),
+    ] {
+        let [a, b] = interleave(
+            11,
+            [&mut || speed(&runtime, &ours, callers, keys), &mut || {
+                speed(&runtime, &theirs, callers, keys)
+            }],
+        )?;
+        report.versus(
+            &format!("Redis, {work}"),
+            "k/s",
+            &a,
+            ("tower-rate-tier", &b),
+            AtLeast(target),
+        );
     }
 
-    // An upper bound on the checks that reach the server: each call is taken to carry a full
-    // batch of 128.
-    let flooded = RedisStore::new(&redis, "flood", Limit::per_second(10));
-    let [share] = interleave(5, [&mut || {
-        server.ask_redis::<()>("CONFIG RESETSTAT")?;
-        let checks = load(&runtime, &flooded, CALLERS, 1)?.checks;
-        let calls = number_after(&server.ask_redis::<String>("INFO commandstats")?, "cmdstat_evalsha:calls=")?;
-        Ok(100.0 * calls * 128.0 / checks)
-    }])?;
-    let figures = [format!("at most {}", share.show("%")), "all checks".to_owned()];
-    report.target("Redis, checks that reach it in a flood on one key at 10/s", figures, share.median() / 100.0, AtMost(0.01));
+    let flooded = Counting(RedisStore::new(&redis, "flood", Limit::per_second(10)), Arc::default());
+    let [share] = interleave(
+        5,
+        [&mut || {
+            let checks = load(&runtime, &flooded, CALLERS, 1)?.checks;
+            Ok(100.0 * flooded.1.swap(0, Relaxed) as f64 / checks)
+        }],
+    )?;
+    let figures = [share.show("%"), "all checks".to_owned()];
+    report.target(
+        "Redis, checks that reach it in a flood on one key at 10/s",
+        figures,
+        share.median() / 100.0,
+        AtMost(0.01),
+    );
 
     for (work, callers) in [("256 callers", CALLERS), ("one caller", 1)] {
-        let [a, b] = interleave(5, [
-            &mut || cpu(&servers, || load(&runtime, &ours, callers, 10_000)),
-            &mut || cpu(&servers, || load(&runtime, &theirs, callers, 10_000)),
-        ])?;
-        report.note(&format!("Redis CPU per check, {work}"), format!("{}; tower-rate-tier: {}", a.show("µs"), b.show("µs")));
+        let [a, b] = interleave(
+            5,
+            [&mut || cpu(&servers, || load(&runtime, &ours, callers, 10_000)), &mut || {
+                cpu(&servers, || load(&runtime, &theirs, callers, 10_000))
+            }],
+        )?;
+        report.note(
+            &format!("Redis CPU per check, {work}"),
+            format!("{}; tower-rate-tier: {}", a.show("µs"), b.show("µs")),
+        );
     }
-    let (a, b) = (bytes_per_key(&runtime, server, &ours)?, bytes_per_key(&runtime, server, &theirs)?);
-    report.note("Redis memory per key, GCRA", format!("{a:.0} bytes; tower-rate-tier: {b:.0} bytes"));
+    let (a, b) =
+        (bytes_per_key(&runtime, server, &ours)?, bytes_per_key(&runtime, server, &theirs)?);
+    report
+        .note("Redis memory per key, GCRA", format!("{a:.0} bytes; tower-rate-tier: {b:.0} bytes"));
     Ok(())
 }
 
@@ -153,22 +218,38 @@ pub fn algorithms_and_cluster(report: &mut Report) -> Result<()> {
         report.note(&format!("Redis, {name}, 256 callers, 10,000 keys"), ours.show("k/s"));
     }
 
-    let [among_few, among_many] = ["few", "many"].map(|name| RedisStore::new(&redis, name, Limit::concurrent(20_000)));
+    let [among_few, among_many] =
+        ["few", "many"].map(|name| RedisStore::new(&redis, name, Limit::concurrent(20_000)));
     let mut held = Vec::new();
     for store in [&among_few; 10].into_iter().chain([&among_many; 10_000]) {
         held.push(runtime.block_on(async { store.check("user:0").await })?);
     }
-    let [few, many] = interleave(5, [&mut || speed(&runtime, &among_few, 1, 1), &mut || speed(&runtime, &among_many, 1, 1)])?;
-    report.note("Redis, a slot among 10,000 held", format!("{:.2}× the time among 10", few.over(&many)));
+    let [few, many] = interleave(
+        5,
+        [&mut || speed(&runtime, &among_few, 1, 1), &mut || speed(&runtime, &among_many, 1, 1)],
+    )?;
+    report.note(
+        "Redis, a slot among 10,000 held",
+        format!("{:.2}× the time among 10", few.over(&many)),
+    );
     drop(held);
 
     let nodes = cluster()?;
-    let store = RedisStore::new(&runtime.block_on(Redis::cluster(nodes.iter().map(Server::redis_url)).connect())?, "api", gcra);
-    let [ours, cpu]: [Sample; 2] = interleave(5, [
-        &mut || speed(&runtime, &store, CALLERS, 10_000),
-        &mut || cpu(&nodes, || load(&runtime, &store, CALLERS, 10_000)),
-    ])?;
-    report.note("Cluster of three primaries, GCRA, 256 callers, 10,000 keys", format!("{}; Redis CPU per check {}", ours.show("k/s"), cpu.show("µs")));
+    let store = RedisStore::new(
+        &runtime.block_on(Redis::cluster(nodes.iter().map(Server::redis_url)).connect())?,
+        "api",
+        gcra,
+    );
+    let [ours, cpu]: [Sample; 2] = interleave(
+        5,
+        [&mut || speed(&runtime, &store, CALLERS, 10_000), &mut || {
+            cpu(&nodes, || load(&runtime, &store, CALLERS, 10_000))
+        }],
+    )?;
+    report.note(
+        "Cluster of three primaries, GCRA, 256 callers, 10,000 keys",
+        format!("{}; Redis CPU per check {}", ours.show("k/s"), cpu.show("µs")),
+    );
     Ok(())
 }
 
@@ -176,12 +257,19 @@ fn cluster() -> Result<Vec<Server>> {
     let mut nodes = Vec::<Server>::new();
     for slots in [0..5_461, 5_461..10_922, 10_922..16_384] {
         let node = Server::redis("cluster-enabled yes")?;
-        node.ask_redis::<()>(&slots.fold("CLUSTER ADDSLOTS".to_owned(), |command, slot| command + &format!(" {slot}")))?;
-        nodes.iter().try_for_each(|other| node.ask_redis(&format!("CLUSTER MEET 127.0.0.1 {}", other.port)))?;
+        node.ask_redis::<()>(
+            &slots
+                .fold("CLUSTER ADDSLOTS".to_owned(), |command, slot| command + &format!(" {slot}")),
+        )?;
+        nodes.iter().try_for_each(|other| {
+            node.ask_redis(&format!("CLUSTER MEET 127.0.0.1 {}", other.port))
+        })?;
         nodes.push(node);
     }
     let start = Instant::now();
-    while !nodes.iter().all(|node| node.ask_redis::<String>("CLUSTER INFO").is_ok_and(|info| info.contains("state:ok"))) {
+    while !nodes.iter().all(|node| {
+        node.ask_redis::<String>("CLUSTER INFO").is_ok_and(|info| info.contains("state:ok"))
+    }) {
         ensure!(start.elapsed() < Duration::from_secs(30), "the cluster did not form");
         std::thread::sleep(Duration::from_millis(100));
     }

@@ -8,7 +8,10 @@ pub type Contender<'a> = &'a mut dyn FnMut() -> Result<f64>;
 pub struct Sample(pub Vec<f64>);
 
 /// Runs the contenders in turn, starting with another each round, after one round to warm up.
-pub fn interleave<const N: usize>(rounds: usize, contenders: [Contender<'_>; N]) -> Result<[Sample; N]> {
+pub fn interleave<const N: usize>(
+    rounds: usize,
+    contenders: [Contender<'_>; N],
+) -> Result<[Sample; N]> {
     let mut samples = [(); N].map(|()| Sample(Vec::new()));
     for round in 0..=rounds {
         for index in (0..N).map(|turn| (round + turn) % N) {
@@ -45,7 +48,10 @@ impl Sample {
         let decimals = (2.0 - median.abs().log10().floor()).clamp(0.0, 3.0) as usize;
         match self.0.len() {
             1 => format!("{median:.decimals$} {unit}"),
-            _ => format!("{median:.decimals$} {unit} ±{:.0}%", 50.0 * (self.quantile(0.75) - self.quantile(0.25)) / median),
+            _ => format!(
+                "{median:.decimals$} {unit} ±{:.0}%",
+                50.0 * (self.quantile(0.75) - self.quantile(0.25)) / median
+            ),
         }
     }
 }
@@ -70,13 +76,28 @@ impl Report {
             Target::AtMost(most) => (format!("≤ {most}×"), ratio <= most),
         };
         let decimals = if ratio < 0.1 { 4 } else { 2 };
-        let row = format!("| {work} | {ours} | {peer} | {ratio:.decimals$}× | {goal} | {} |", if met { "yes" } else { "**no**" });
+        let row = format!(
+            "| {work} | {ours} | {peer} | {ratio:.decimals$}× | {goal} | {} |",
+            if met { "yes" } else { "**no**" }
+        );
         eprintln!("{row}");
         self.targets.push(row);
     }
 
-    pub fn versus(&mut self, work: &str, unit: &str, ours: &Sample, (name, peer): (&str, &Sample), target: Target) -> f64 {
-        self.target(work, [ours.show(unit), format!("{name}: {}", peer.show(unit))], ours.over(peer), target);
+    pub fn versus(
+        &mut self,
+        work: &str,
+        unit: &str,
+        ours: &Sample,
+        (name, peer): (&str, &Sample),
+        target: Target,
+    ) -> f64 {
+        self.target(
+            work,
+            [ours.show(unit), format!("{name}: {}", peer.show(unit))],
+            ours.over(peer),
+            target,
+        );
         ours.over(peer)
     }
 
@@ -86,7 +107,10 @@ impl Report {
     }
 
     pub fn print(&self) {
-        println!("| work | ours | peer | ratio | target | met |\n| --- | --- | --- | --- | --- | --- |\n{}", self.targets.join("\n"));
+        println!(
+            "| work | ours | peer | ratio | target | met |\n| --- | --- | --- | --- | --- | --- |\n{}",
+            self.targets.join("\n")
+        );
         println!("\n| without a target | result |\n| --- | --- |\n{}", self.others.join("\n"));
     }
 }

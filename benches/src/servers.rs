@@ -23,13 +23,19 @@ impl Server {
     /// In `arguments` and `config`, `{port}` and `{dir}` are filled in. The config is `{dir}/config`.
     pub fn start(program: &str, arguments: &str, config: &str) -> Result<Self> {
         let (folder, port) = (TempDir::new()?, free_port()?);
-        let fill = |text: &str| text.replace("{port}", &port.to_string()).replace("{dir}", &folder.path().to_string_lossy());
+        let fill = |text: &str| {
+            text.replace("{port}", &port.to_string())
+                .replace("{dir}", &folder.path().to_string_lossy())
+        };
         fs::write(folder.path().join("config"), fill(config))?;
         #[cfg(unix)]
         // squid drops its privileges before it reads its config again.
         fs::set_permissions(&folder, std::os::unix::fs::PermissionsExt::from_mode(0o755))?;
         let mut command = Command::new(program);
-        command.args(arguments.split_whitespace().map(fill)).stdin(Stdio::null()).stdout(Stdio::null());
+        command
+            .args(arguments.split_whitespace().map(fill))
+            .stdin(Stdio::null())
+            .stdout(Stdio::null());
         let child = command.spawn().with_context(|| format!("cannot run {program}"))?;
         let mut server = Self { child, command, port, _folder: folder };
         server.wait_until_listening()?;
@@ -38,12 +44,17 @@ impl Server {
 
     pub fn redis(config: &str) -> Result<Self> {
         let program = env::var("REDIS_SERVER").unwrap_or_else(|_| "redis-server".to_owned());
-        Self::start(&program, "{dir}/config", &format!("port {{port}}\nbind 127.0.0.1\ndir {{dir}}\nsave \"\"\n{config}"))
+        Self::start(
+            &program,
+            "{dir}/config",
+            &format!("port {{port}}\nbind 127.0.0.1\ndir {{dir}}\nsave \"\"\n{config}"),
+        )
     }
 
     /// Our forward proxy, from `$FORWARD_PROXY`.
     pub fn proxy(arguments: &str) -> Result<Self> {
-        let program = env::var("FORWARD_PROXY").context("FORWARD_PROXY is not set; use the scripts in scripts/")?;
+        let program = env::var("FORWARD_PROXY")
+            .context("FORWARD_PROXY is not set; use the scripts in scripts/")?;
         Self::start(&program, &format!("--port {{port}} {arguments}"), "")
     }
 
@@ -78,7 +89,9 @@ impl Server {
 
     pub fn ask_redis<T: FromRedisValue>(&self, command: &str) -> Result<T> {
         let words: Vec<&str> = command.split(' ').collect();
-        Ok(redis::cmd(words[0]).arg(&words[1..]).query(&mut redis::Client::open(self.redis_url())?)?)
+        Ok(redis::cmd(words[0])
+            .arg(&words[1..])
+            .query(&mut redis::Client::open(self.redis_url())?)?)
     }
 
     fn wait_until_listening(&mut self) -> Result<()> {
@@ -104,12 +117,15 @@ impl Drop for Server {
 pub fn free_port() -> Result<u16> {
     use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
     static NEXT: AtomicU16 = AtomicU16::new(20_000);
-    let is_free = |port: &u16| [*port, port + 10_000].iter().all(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok());
+    let is_free = |port: &u16| {
+        [*port, port + 10_000].iter().all(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok())
+    };
     (0..2_000).map(|_| NEXT.fetch_add(1, Relaxed)).find(is_free).context("no free port")
 }
 
 /// The first number that follows `label`.
 pub fn number_after(text: &str, label: &str) -> Result<f64> {
-    let rest = text.split_once(label).with_context(|| format!("no {label:?} in {text}"))?.1.trim_start();
+    let rest =
+        text.split_once(label).with_context(|| format!("no {label:?} in {text}"))?.1.trim_start();
     Ok(rest.split(|c: char| !c.is_ascii_digit() && c != '.').next().unwrap_or_default().parse()?)
 }

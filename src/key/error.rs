@@ -4,8 +4,11 @@ use http::StatusCode;
 
 /// Why a request has no key. The message is sent to the client, so it never quotes a value.
 #[derive(Debug, Clone, thiserror::Error)]
-#[error("{message}")]
-pub struct KeyError {
+#[error("{}", .0.message)]
+pub struct KeyError(Box<Inner>);
+
+#[derive(Debug, Clone)]
+struct Inner {
     message: Box<str>,
     status: StatusCode,
     missing: bool,
@@ -16,17 +19,23 @@ impl KeyError {
     ///
     /// A 400 by default. `or` falls back on it, and the layer can be told to let it through.
     pub fn missing(what: impl Display) -> Self {
-        Self { missing: true, ..Self::invalid(format_args!("missing {what}")) }
+        let mut error = Self::invalid(format_args!("missing {what}"));
+        error.0.missing = true;
+        error
     }
 
     /// The request's key cannot be used, for the given reason. Always a 400.
     pub fn invalid(reason: impl Display) -> Self {
-        Self { message: reason.to_string().into(), status: StatusCode::BAD_REQUEST, missing: false }
+        Self(Box::new(Inner {
+            message: reason.to_string().into(),
+            status: StatusCode::BAD_REQUEST,
+            missing: false,
+        }))
     }
 
     /// Whether the key was absent, as opposed to unusable.
     pub fn is_missing(&self) -> bool {
-        self.missing
+        self.0.missing
     }
 
     /// The developer's mistake: the message is logged, and the client gets a bare 500.
@@ -34,11 +43,12 @@ impl KeyError {
         Self::invalid(advice).with_status(StatusCode::INTERNAL_SERVER_ERROR)
     }
 
-    pub(super) fn with_status(self, status: StatusCode) -> Self {
-        Self { status, ..self }
+    pub(super) fn with_status(mut self, status: StatusCode) -> Self {
+        self.0.status = status;
+        self
     }
 
     pub(crate) fn status(&self) -> StatusCode {
-        self.status
+        self.0.status
     }
 }

@@ -40,9 +40,16 @@ pub trait KeyExtractor: Send + Sync + 'static {
 
     /// [`extract`](Self::extract), for an extractor that may also issue a `Set-Cookie` value.
     #[doc(hidden)]
-    #[inline]
+    #[inline(always)]
     fn extract_issuing(&self, request: &Parts, _issued: &mut Issued) -> Result<Key, KeyError> {
         self.extract(request)
+    }
+
+    /// A shortcut for the usual request, which spares taking it apart. `None` says nothing.
+    #[doc(hidden)]
+    #[inline(always)]
+    fn extract_at_once(&self, _extensions: &http::Extensions) -> Option<Key> {
+        None
     }
 
     /// How many fallbacks this extractor holds, so that a further one gets a space of its own.

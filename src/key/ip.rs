@@ -3,7 +3,7 @@ use std::{
     sync::Arc,
 };
 
-use http::request::Parts;
+use http::{Extensions, request::Parts};
 use ipnet::IpNet;
 
 use super::{ForwardingHeader, Key, KeyError, KeyExtractor};
@@ -80,7 +80,7 @@ impl Ip {
     }
 
     /// The key of a client at `address`, to peek at or reset it.
-    #[inline]
+    #[inline(always)]
     pub fn key_for(&self, address: IpAddr) -> Key {
         match unwrap_ipv4(address) {
             IpAddr::V4(address) => address.into(),
@@ -125,39 +125,47 @@ impl Default for Ip {
 }
 
 impl KeyExtractor for Ip {
-    #[inline]
+    #[inline(always)]
     fn extract(&self, request: &Parts) -> Result<Key, KeyError> {
-        let peer = peer(request).ok_or_else(|| KeyError::misconfigured(NO_PEER))?.ip();
+        let peer = peer(&request.extensions).ok_or_else(|| KeyError::misconfigured(NO_PEER))?.ip();
         Ok(self.key_for(if self.trusts(peer, 0) {
             self.client_behind(peer, request)
         } else {
             peer
         }))
     }
+
+    #[inline(always)]
+    fn extract_at_once(&self, extensions: &Extensions) -> Option<Key> {
+        match (&self.trust, peer(extensions)?) {
+            (Trust::Hops(0), SocketAddr::V4(peer)) => Some(Key::from(*peer.ip())),
+            (Trust::Hops(0), SocketAddr::V6(peer)) => Some(self.key_for((*peer.ip()).into())),
+            _ => None,
+        }
+    }
 }
 
-#[inline]
-fn peer(request: &Parts) -> Option<SocketAddr> {
-    let extensions = &request.extensions;
+#[inline(always)]
+fn peer(extensions: &Extensions) -> Option<&SocketAddr> {
     #[cfg(feature = "axum")]
     {
         use axum::extract::connect_info::{ConnectInfo, MockConnectInfo};
         if let Some(ConnectInfo(address)) = extensions.get() {
-            return Some(*address);
+            return Some(address);
         }
         if let Some(MockConnectInfo(address)) = extensions.get() {
-            return Some(*address);
+            return Some(address);
         }
     }
     #[cfg(feature = "tonic")]
     if let Some(info) = extensions.get::<tonic::transport::server::TcpConnectInfo>() {
-        return info.remote_addr();
+        return info.remote_addr.as_ref();
     }
-    extensions.get().copied()
+    extensions.get()
 }
 
 /// The IPv4 address that an IPv6 address merely spells: mapped, compatible, SIIT or NAT64.
-#[inline]
+#[inline(always)]
 pub(super) fn unwrap_ipv4(address: IpAddr) -> IpAddr {
     let IpAddr::V6(v6) = address else { return address };
     match v6.segments() {

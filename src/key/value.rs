@@ -10,6 +10,7 @@ use smallvec::SmallVec;
 /// Bytes before the payload: kind, payload length and clause.
 const HEAD: usize = 3;
 const SIZE: usize = 48;
+pub(crate) const WORDS: usize = SIZE / 8;
 /// Set in the kind byte when the payload is the digest of a value too long to hold.
 const DIGESTED: u8 = 0x40;
 
@@ -48,7 +49,7 @@ pub(super) enum Kind {
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Key {
     /// Words, not bytes, so that an address becomes a table key without leaving the registers.
-    words: [u64; SIZE / 8],
+    words: [u64; WORDS],
 }
 
 impl Key {
@@ -104,10 +105,9 @@ impl Key {
         Self { words: [head, word(1), word(2), word(3), word(4), word(5)] }
     }
 
-    /// The words that are in use; distinct for distinct keys.
     #[inline(always)]
-    pub(crate) fn words(&self) -> impl Iterator<Item = u64> {
-        self.words.into_iter().take(self.len().div_ceil(8))
+    pub(crate) fn words(&self) -> &[u64; WORDS] {
+        &self.words
     }
 
     /// The whole key, if it fits in 128 bits. The lowest byte is from 1 to 127.

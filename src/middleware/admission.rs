@@ -24,7 +24,11 @@ struct Extras {
 }
 
 impl Admission {
-    #[inline]
+    #[inline(always)]
+    pub(super) fn of(standing: Standing, headers: Headers) -> Self {
+        Self { figures: Some((standing, headers)), permit: None, extras: None }
+    }
+
     pub(super) fn plain(request: &mut Parts, decision: Decision, headers: Headers) -> Self {
         if let Some(permit) = &decision.permit {
             share(permit, request);
@@ -48,24 +52,32 @@ impl Admission {
         }
     }
 
-    /// Adds the headers, and starts the refund if the response earns one.
-    #[inline]
-    pub(super) fn annotate<B>(
-        &mut self,
-        mut response: Response<B>,
-    ) -> (Response<B>, Option<Reply<()>>) {
-        if let Some((standing, headers)) = self.figures {
-            headers.write_allowed(standing, &mut response);
+    #[inline(always)]
+    pub(super) fn write_headers<B>(&self, response: &mut Response<B>) {
+        if let Some((standing, headers)) = &self.figures {
+            headers.write_allowed(standing, response);
         }
+    }
+
+    #[inline(always)]
+    pub(super) fn has_extras(&self) -> bool {
+        self.extras.is_some()
+    }
+
+    /// Adds IETF headers and cookies, and starts the refund if the response earns one.
+    pub(super) fn apply_extras<B>(
+        &mut self,
+        response: Response<B>,
+    ) -> (Response<B>, Option<Reply<()>>) {
         match self.extras.take() {
             None => (response, None),
             Some(extras) => extras.apply(self.figures.map(|(_, headers)| headers), response),
         }
     }
 
-    #[inline]
-    pub(super) fn finish<B>(self, response: Response<B>) -> Response<ResponseBody<B>> {
-        response.map(|body| ResponseBody::inner(body, self.permit))
+    #[inline(always)]
+    pub(super) fn finish<B>(&mut self, response: Response<B>) -> Response<ResponseBody<B>> {
+        response.map(|body| ResponseBody::inner(body, self.permit.take()))
     }
 }
 

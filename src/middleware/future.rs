@@ -40,15 +40,17 @@ impl<Inner: Service<Request<B>>, B> ResponseFuture<Inner, B> {
         Self { state: State::Deciding { verdict, call: Some((inner, body)) } }
     }
 
+    #[inline(always)]
+    pub(super) fn calling(response: Inner::Future, admission: Admission) -> Self {
+        Self { state: State::Calling { response, admission } }
+    }
+
     #[inline]
     pub(super) fn decided(verdict: Verdict, inner: &mut Inner, parts: Parts, body: B) -> Self {
-        let state = match verdict {
-            Ok(admission) => {
-                State::Calling { response: inner.call(Request::from_parts(parts, body)), admission }
-            }
-            Err(response) => State::Rejected { response },
-        };
-        Self { state }
+        match verdict {
+            Ok(admission) => Self::calling(inner.call(Request::from_parts(parts, body)), admission),
+            Err(response) => Self { state: State::Rejected { response } },
+        }
     }
 }
 
@@ -69,10 +71,20 @@ where
                     state.set(Self::decided(verdict, &mut inner, parts, body).state);
                 }
                 StateProjection::Calling { response, admission } => {
-                    let result = ready!(response.poll(cx));
-                    // Taken before looking at the result, so that an error frees the slot too.
+                    let mut response = match ready!(response.poll(cx)) {
+                        Ok(response) => response,
+                        Err(error) => {
+                            // Frees the slot now, though the caller may keep this future.
+                            *admission = Admission::default();
+                            return Poll::Ready(Err(error));
+                        }
+                    };
+                    admission.write_headers(&mut response);
+                    if !admission.has_extras() {
+                        return Poll::Ready(Ok(admission.finish(response)));
+                    }
                     let mut admission = mem::take(admission);
-                    match admission.annotate(result?) {
+                    match admission.apply_extras(response) {
                         (response, None) => return Poll::Ready(Ok(admission.finish(response))),
                         (response, Some(refund)) => state.set(State::Refunding {
                             refund,
@@ -84,7 +96,8 @@ where
                     if let Err(error) = ready!(Pin::new(refund).poll(cx)) {
                         tracing::debug!(%error, "a refund was lost");
                     }
-                    let Some((response, admission)) = finished.take().map(|boxed| *boxed) else {
+                    let Some((response, mut admission)) = finished.take().map(|boxed| *boxed)
+                    else {
                         return Poll::Pending;
                     };
                     return Poll::Ready(Ok(admission.finish(response)));

@@ -43,6 +43,8 @@ const LAST_DATE: u64 = 253_402_300_799;
 /// ```
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[must_use]
+// One aligned word, which copies without stalling.
+#[repr(align(8))]
 pub struct Headers {
     x_ratelimit: bool,
     reset_format: ResetFormat,
@@ -114,7 +116,7 @@ impl Headers {
     }
 
     #[inline]
-    pub(super) fn write_allowed<B>(self, standing: Standing, response: &mut Response<B>) {
+    pub(super) fn write_allowed<B>(&self, standing: &Standing, response: &mut Response<B>) {
         if !(self.on_allowed && self.x_ratelimit) || is_refusal(response) {
             return;
         }
@@ -145,7 +147,7 @@ impl Headers {
     }
 
     /// Whether `standing` is tighter than the figures that an inner layer has written.
-    fn outranks<B>(self, standing: Standing, response: &Response<B>) -> bool {
+    fn outranks<B>(self, standing: &Standing, response: &Response<B>) -> bool {
         let number = |value: &HeaderValue| value.to_str().ok()?.parse::<u64>().ok();
         let inner = |name| response.headers().get(name).and_then(number);
         let ours =
@@ -156,7 +158,7 @@ impl Headers {
     pub(super) fn write_refusal<B>(self, decision: &Decision, response: &mut Response<B>) {
         response.extensions_mut().insert(Refused);
         let headers = response.headers_mut();
-        let standing = decision.tightest;
+        let standing = &decision.tightest;
         if self.x_ratelimit {
             drop(headers.try_insert(REMAINING, numbers::value(decision.remaining())));
             self.write_limit_and_reset(standing, headers);
@@ -172,7 +174,7 @@ impl Headers {
     }
 
     #[inline]
-    fn write_limit_and_reset(self, standing: Standing, headers: &mut HeaderMap) {
+    fn write_limit_and_reset(self, standing: &Standing, headers: &mut HeaderMap) {
         drop(headers.try_insert(LIMIT, numbers::recurring(standing.capacity / UNIT)));
         if !standing.is_slots.get() {
             drop(headers.try_insert(RESET, self.reset_format.value(standing.reset)));

@@ -17,6 +17,8 @@ pub(super) struct Limiter<K, S> {
     options: Options,
     /// Whether no option needs more of a pass than its three figures.
     plain: bool,
+    /// Whether, beyond that, no option looks at the request.
+    bare: bool,
 }
 
 /// Admit the request, or answer with this response.
@@ -31,11 +33,24 @@ pub(super) enum Fault {
 
 impl<K: KeyExtractor, S: Store> Limiter<K, S> {
     pub(super) fn new(extractor: Arc<K>, store: S, options: Options) -> Self {
-        Self { extractor, store, plain: !options.needs_details() && !options.shadow, options }
+        let plain = !options.needs_details() && !options.shadow;
+        Self { extractor, store, plain, bare: plain && !options.shapes_query(), options }
+    }
+
+    /// The commonest case of all, in which the request need not even be taken apart.
+    #[inline(always)]
+    pub(super) fn admit_bare(&self, extensions: &http::Extensions) -> Option<Admission> {
+        if !self.bare {
+            return None;
+        }
+        self.admit_at_once(
+            &Query::new(self.extractor.extract_at_once(extensions)?),
+            &Issued::default(),
+        )
     }
 
     /// `None` if there is nothing to charge.
-    #[inline]
+    #[inline(always)]
     pub(super) fn query(
         &self,
         request: &Parts,
@@ -66,7 +81,7 @@ impl<K: KeyExtractor, S: Store> Limiter<K, S> {
         Ok(query)
     }
 
-    #[inline]
+    #[inline(always)]
     fn key(
         &self,
         extractor: &(impl KeyExtractor + ?Sized),
@@ -83,7 +98,15 @@ impl<K: KeyExtractor, S: Store> Limiter<K, S> {
         }
     }
 
-    #[inline]
+    /// The common case, in which no decision has to be built.
+    #[inline(always)]
+    pub(super) fn admit_at_once(&self, query: &Query, issued: &Issued) -> Option<Admission> {
+        if !self.plain || self.options.queue.is_some() || !issued.0.is_empty() {
+            return None;
+        }
+        Some(Admission::of(self.store.pass_at_once(query)?.standing(), self.options.headers))
+    }
+
     pub(super) fn ask(&self, query: &Query) -> Reply<Decision> {
         let ask = || match &self.options.queue {
             Some(queue) if !self.options.shadow => queue.decide(&self.store, query),
@@ -96,7 +119,6 @@ impl<K: KeyExtractor, S: Store> Limiter<K, S> {
         ask()
     }
 
-    #[inline]
     pub(super) fn verdict(
         &self,
         request: &mut Parts,
@@ -115,17 +137,6 @@ impl<K: KeyExtractor, S: Store> Limiter<K, S> {
         if self.plain && decision.is_allowed() && issued.0.is_empty() {
             return Ok(Admission::plain(request, decision, self.options.headers));
         }
-        self.full_verdict(request, query, decision, issued)
-    }
-
-    #[inline(never)]
-    fn full_verdict(
-        &self,
-        request: &mut Parts,
-        query: &Query,
-        decision: Decision,
-        issued: Issued,
-    ) -> Verdict {
         let options = &self.options;
         #[cfg(feature = "metrics")]
         let decision = options

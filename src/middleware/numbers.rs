@@ -1,6 +1,6 @@
 //! Header values for numbers, mostly without formatting or allocation.
 
-use std::cell::RefCell;
+use std::sync::OnceLock;
 
 use http::HeaderValue;
 
@@ -23,7 +23,7 @@ static DIGITS: &str = {
     }
 };
 
-#[inline]
+#[inline(always)]
 pub(super) fn value(number: u64) -> HeaderValue {
     if number >= TABLE_SIZE as u64 {
         return HeaderValue::from(number);
@@ -33,24 +33,16 @@ pub(super) fn value(number: u64) -> HeaderValue {
     HeaderValue::from_static(&DIGITS[end - length..end])
 }
 
-/// For a number that recurs, such as a limit: a large one is formatted once for each thread.
-#[inline]
+/// For a number that recurs, such as a limit: the first large ones are formatted only once.
+#[inline(always)]
 pub(super) fn recurring(number: u64) -> HeaderValue {
-    thread_local! {
-        static RECENT: RefCell<Vec<(u64, HeaderValue)>> = const { RefCell::new(Vec::new()) };
-    }
+    static KNOWN: [OnceLock<(u64, String)>; 32] = [const { OnceLock::new() }; 32];
     if number < TABLE_SIZE as u64 {
         return value(number);
     }
-    let cached = RECENT.try_with(|recent| {
-        let mut recent = recent.borrow_mut();
-        if let Some((_, known)) = recent.iter().find(|(known, _)| *known == number) {
-            return known.clone();
-        }
-        let fresh = value(number);
-        recent.truncate(7);
-        recent.insert(0, (number, fresh.clone()));
-        fresh
-    });
-    cached.unwrap_or_else(|_| value(number))
+    let mut known = KNOWN.iter().map(|slot| slot.get_or_init(|| (number, number.to_string())));
+    match known.find(|(known, _)| *known == number) {
+        Some((_, text)) => HeaderValue::from_static(text),
+        None => HeaderValue::from(number),
+    }
 }

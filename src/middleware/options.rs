@@ -35,6 +35,13 @@ pub(super) struct Options {
 }
 
 impl Options {
+    pub(super) fn shapes_query(&self) -> bool {
+        self.skip.is_some()
+            || self.cost.is_some()
+            || self.limit_for.is_some()
+            || !self.clauses.is_empty()
+    }
+
     /// Whether a pass must come with its time and each limit's figures.
     pub(super) fn needs_details(&self) -> bool {
         #[cfg(feature = "metrics")]

@@ -170,7 +170,7 @@ async fn turn_away<S: Store>(store: &S, mut query: Query) -> Result<Decision, St
     if decision.is_allowed() && !decision.is_unlimited() {
         let (was, spoken_for) =
             (decision.tightest, Standing { remaining: 0, retry: SECOND, ..decision.tightest });
-        let limits = decision.details.iter_mut().flat_map(|details| &mut details.limits);
+        let limits = decision.details_mut().into_iter().flat_map(|details| &mut details.limits);
         limits
             .filter(|(_, standing)| *standing == was)
             .for_each(|(_, standing)| *standing = spoken_for);

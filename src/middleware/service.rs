@@ -42,9 +42,31 @@ where
 
     #[inline]
     fn call(&mut self, request: Request<B>) -> Self::Future {
+        match self.limiter.admit_bare(request.extensions()) {
+            Some(admission) => ResponseFuture::calling(self.inner.call(request), admission),
+            None => self.call_in_full(request),
+        }
+    }
+}
+
+impl<Inner: Clone, K: KeyExtractor, S: Store> RateLimit<Inner, K, S> {
+    #[inline(never)]
+    fn call_in_full<B>(&mut self, request: Request<B>) -> ResponseFuture<Inner, B>
+    where
+        Inner: Service<Request<B>>,
+    {
         let (mut parts, body) = request.into_parts();
         let mut issued = Issued::default();
-        let verdict = match self.limiter.query(&parts, &mut issued) {
+        let query = self.limiter.query(&parts, &mut issued);
+        if let Ok(Some(query)) = &query
+            && let Some(admission) = self.limiter.admit_at_once(query, &issued)
+        {
+            return ResponseFuture::calling(
+                self.inner.call(Request::from_parts(parts, body)),
+                admission,
+            );
+        }
+        let verdict = match query {
             Ok(None) => self.limiter.admit_uncharged(&mut parts, issued),
             Err(fault) => self.limiter.fault(&mut parts, fault, issued),
             Ok(Some(query)) => match self.limiter.ask(&query).now() {

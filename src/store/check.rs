@@ -1,6 +1,17 @@
-use std::time::Duration;
+use std::{
+    mem::ManuallyDrop,
+    pin::Pin,
+    task::{Context, Poll},
+    time::Duration,
+};
 
-use super::{Decision, Limits, Query, Reply, Store, StoreError, flag::Flag, query::Mode, waiting};
+use super::{
+    Decision, Limits, Query, Reply, Store, StoreError,
+    decision::{Pass, Standing},
+    flag::Flag,
+    query::Mode,
+    waiting,
+};
 use crate::{
     key::Key,
     limit::{Amount, amount::UNIT},
@@ -92,10 +103,60 @@ impl<'a, S: Store> Check<'a, S> {
 
 impl<S: Store> IntoFuture for Check<'_, S> {
     type Output = Result<Decision, StoreError>;
-    type IntoFuture = Reply<Decision>;
+    type IntoFuture = CheckFuture;
 
     #[inline(always)]
-    fn into_future(self) -> Reply<Decision> {
-        self.send()
+    fn into_future(self) -> CheckFuture {
+        let pass = if self.valid.get() { self.store.pass_at_once(&self.query) } else { None };
+        CheckFuture {
+            reply: ManuallyDrop::new(if pass.is_some() { None } else { Some(self.send()) }),
+            pass,
+        }
+    }
+}
+
+/// The future of a [`Check`].
+#[derive(Debug)]
+#[must_use = "a check's answer must be awaited"]
+pub struct CheckFuture {
+    pass: Option<Pass>,
+    reply: ManuallyDrop<Option<Reply<Decision>>>,
+}
+
+impl Future for CheckFuture {
+    type Output = Result<Decision, StoreError>;
+
+    #[inline(always)]
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let Some(mut reply) = self.reply.take() else {
+            return self.pass.map_or(Poll::Pending, |pass| Poll::Ready(Ok(pass.decision())));
+        };
+        let Poll::Ready(answer) = Pin::new(&mut reply).poll(cx) else {
+            *self.reply = Some(reply);
+            return Poll::Pending;
+        };
+        drop(reply);
+        // Rebuilt, so that a pass need not go through the memory that this answer came in.
+        Poll::Ready(match answer {
+            Ok(Decision { tightest, granted, degraded, permit, details }) => Ok(Decision {
+                tightest: Standing { ..tightest },
+                granted,
+                degraded,
+                permit,
+                details,
+            }),
+            Err(error) => Err(error),
+        })
+    }
+}
+
+/// By hand, so that the compiler can see that a finished check has nothing to drop. Otherwise it
+/// keeps the decision in memory in case this unwinds, which costs a quarter of the check's time.
+impl Drop for CheckFuture {
+    #[inline(always)]
+    fn drop(&mut self) {
+        if let Some(reply) = self.reply.take() {
+            drop(reply);
+        }
     }
 }

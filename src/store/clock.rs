@@ -67,19 +67,30 @@ impl Default for ManualClock {
 #[derive(Debug, Clone)]
 pub(super) enum Clock {
     /// The CPU's counter where it is reliable, which is cheaper to read than `Instant`.
-    Counter(quanta::Clock),
+    Counter {
+        source: quanta::Clock,
+        micros_per_2_64_ticks: u64,
+    },
     Manual(ManualClock),
 }
 
 impl Clock {
     pub(super) fn real() -> Self {
-        Self::Counter(quanta::Clock::new())
+        let source = quanta::Clock::new();
+        let nanos = u128::from(source.delta_as_nanos(0, 1 << 48));
+        // Saturates only for a counter slower than 1 MHz, which no supported CPU has.
+        Self::Counter {
+            source,
+            micros_per_2_64_ticks: u64::try_from((nanos << 16) / 1_000).unwrap_or(u64::MAX),
+        }
     }
 
     #[inline(always)]
     pub(super) fn now(&self) -> u64 {
         match self {
-            Self::Counter(clock) => clock.delta_as_nanos(0, clock.raw()) / 1_000,
+            Self::Counter { source, micros_per_2_64_ticks } => {
+                ((u128::from(source.raw()) * u128::from(*micros_per_2_64_ticks)) >> 64) as u64
+            }
             Self::Manual(clock) => clock.micros(),
         }
     }

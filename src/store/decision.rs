@@ -24,7 +24,8 @@ pub struct Decision {
     pub(crate) granted: u64,
     pub(crate) degraded: Flag,
     pub(crate) permit: Option<Permit>,
-    pub(crate) details: Option<Box<Details>>,
+    /// Shared and not boxed, because an `Arc` has so small a drop that callers inline it.
+    pub(crate) details: Option<Arc<Details>>,
 }
 
 /// Where a key stands with one limit, in millionths and microseconds.
@@ -36,6 +37,30 @@ pub(crate) struct Standing {
     pub retry: u64,
     pub reset: u64,
     pub is_slots: Flag,
+}
+
+/// An allowed decision with nothing to drop, which can therefore stay in registers.
+///
+/// Not exported, which seals the method that returns it.
+#[derive(Debug, Clone, Copy)]
+pub struct Pass {
+    pub(super) capacity: u64,
+    pub(super) remaining: u64,
+    pub(super) reset: u64,
+    pub(super) cost: u64,
+}
+
+impl Pass {
+    #[inline(always)]
+    pub(crate) fn standing(self) -> Standing {
+        let Self { capacity, remaining, reset, .. } = self;
+        Standing { capacity, remaining, reset, ..Standing::UNLIMITED }
+    }
+
+    #[inline(always)]
+    pub(super) fn decision(self) -> Decision {
+        Decision::new(self.standing(), self.cost)
+    }
 }
 
 /// Kept for refusals and on request, so that a plain allowed check allocates nothing.
@@ -185,9 +210,9 @@ impl Decision {
             (Some(one), Some(other)) => Some(Permit::new((one, other))),
             (one, other) => one.or(other),
         };
-        if let (Some(details), Some(other)) = (&mut self.details, other.details) {
-            details.limits.extend(other.limits);
-            details.targets.extend(other.targets);
+        if let (Some(details), Some(other)) = (self.details_mut(), other.details) {
+            details.limits.extend(other.limits.iter().cloned());
+            details.targets.extend_from_slice(&other.targets);
         }
         self
     }
@@ -195,6 +220,10 @@ impl Decision {
     #[inline(always)]
     pub(crate) fn is_unlimited(&self) -> bool {
         self.tightest.capacity == UNLIMITED
+    }
+
+    pub(crate) fn details_mut(&mut self) -> Option<&mut Details> {
+        self.details.as_mut().map(Arc::make_mut)
     }
 
     pub(crate) fn standings(&self) -> impl Iterator<Item = &(Arc<Rule>, Standing)> {

@@ -2,9 +2,12 @@ use std::{error::Error, fmt, sync::Arc};
 
 /// Why a store gave no answer. A refusal is not an error.
 #[derive(Debug, Clone)]
-pub struct StoreError {
+pub struct StoreError(Arc<Inner>);
+
+#[derive(Debug)]
+struct Inner {
     kind: StoreErrorKind,
-    cause: Arc<dyn Error + Send + Sync>,
+    cause: Box<dyn Error + Send + Sync>,
 }
 
 /// The kinds of [`StoreError`].
@@ -24,12 +27,12 @@ pub enum StoreErrorKind {
 impl StoreError {
     /// Wraps a message or another error.
     pub fn new(kind: StoreErrorKind, cause: impl Into<Box<dyn Error + Send + Sync>>) -> Self {
-        Self { kind, cause: cause.into().into() }
+        Self(Arc::new(Inner { kind, cause: cause.into() }))
     }
 
     /// What went wrong, for code to match on.
     pub fn kind(&self) -> StoreErrorKind {
-        self.kind
+        self.0.kind
     }
 
     #[cold]
@@ -44,12 +47,12 @@ impl StoreError {
 
 impl fmt::Display for StoreError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.cause.fmt(f)
+        fmt::Display::fmt(&self.0.cause, f)
     }
 }
 
 impl Error for StoreError {
     fn source(&self) -> Option<&(dyn Error + 'static)> {
-        self.cause.source()
+        self.0.cause.source()
     }
 }

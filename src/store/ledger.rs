@@ -137,7 +137,7 @@ pub(super) fn decide(accounts: &mut [Account<'_>], ask: Ask, now: u64) -> Decisi
     let commits = ask.mode != Mode::Peek;
     let mut decision =
         Decision::new(Standing::UNLIMITED, if allowed && commits { granted } else { 0 });
-    let mut details = (ask.explain.get() || !allowed).then(Box::<Details>::default);
+    let mut details = (ask.explain.get() || !allowed).then(Details::default);
     let mut opened = opened.into_iter();
     for account in accounts {
         let listed = details.as_ref().map_or(0, |details| details.limits.len());
@@ -173,7 +173,7 @@ pub(super) fn decide(accounts: &mut [Account<'_>], ask: Ask, now: u64) -> Decisi
             details.targets.push((now, details.limits.len() - listed));
         }
     }
-    decision.details = details;
+    decision.details = details.map(Arc::new);
     decision
 }
 

@@ -95,6 +95,11 @@ impl Rule {
         matches!(self.algorithm, Some(Algorithm::Slots(_)))
     }
 
+    /// Whether both rules keep the same state in the same way.
+    pub(super) fn has_state_of(&self, other: &Self) -> bool {
+        self.algorithm == other.algorithm && self.id == other.id
+    }
+
     pub(crate) fn is_slots(&self) -> bool {
         matches!(self.limit.kind, Kind::Concurrent { .. })
     }

@@ -19,7 +19,7 @@ mod wakeups;
 
 #[cfg(feature = "redis")]
 pub use self::redis::{Batch, BatchOutcome, OnFailure, Redis, RedisBuilder, RedisStore, Release};
-pub use check::Check;
+pub use check::{Check, CheckFuture};
 pub use clock::ManualClock;
 pub use decision::Decision;
 pub use error::{StoreError, StoreErrorKind};
@@ -62,6 +62,13 @@ use crate::key::Key;
 pub trait Store: Clone + Send + Sync + 'static {
     /// Charges every target of the query, or refuses and charges none.
     fn decide(&self, query: &Query) -> Reply<Decision>;
+
+    /// A shortcut for the memory store: charges and passes, or changes nothing.
+    #[doc(hidden)]
+    #[inline(always)]
+    fn pass_at_once(&self, _query: &Query) -> Option<decision::Pass> {
+        None
+    }
 
     /// Gives quota back, or charges more without asking.
     fn adjust(&self, adjustment: &Adjustment) -> Reply<()> {

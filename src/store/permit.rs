@@ -6,7 +6,7 @@ use std::{fmt, sync::Arc};
 /// WebSocket or a tunnel that outlives the response.
 #[derive(Clone)]
 #[must_use = "dropping a permit frees its slot"]
-pub struct Permit(Arc<dyn Hold>);
+pub struct Permit(Arc<Box<dyn Hold>>);
 
 /// Frees its slots on drop.
 pub(super) trait Hold: Send + Sync {
@@ -32,7 +32,7 @@ impl Permit {
     }
 
     pub(super) fn holding(hold: impl Hold + 'static) -> Self {
-        Self(Arc::new(hold))
+        Self(Arc::new(Box::new(hold)))
     }
 }
 

@@ -1,6 +1,5 @@
 use std::{
-    fmt,
-    mem::{self, ManuallyDrop},
+    fmt, mem,
     pin::Pin,
     task::{Context, Poll},
 };
@@ -9,7 +8,7 @@ use super::StoreError;
 
 /// A store's answer: a future that needs no allocation when the answer is known at once.
 #[must_use = "a store's answer must be awaited"]
-pub struct Reply<T>(ManuallyDrop<State<T>>);
+pub struct Reply<T>(State<T>);
 
 enum State<T> {
     Ready(Result<T, StoreError>),
@@ -21,12 +20,12 @@ impl<T> Reply<T> {
     /// An answer that is already known. The layer acts on it without leaving `call`.
     #[inline(always)]
     pub fn ready(result: Result<T, StoreError>) -> Self {
-        Self(ManuallyDrop::new(State::Ready(result)))
+        Self(State::Ready(result))
     }
 
     /// An answer that `future` will give.
     pub fn later(future: impl Future<Output = Result<T, StoreError>> + Send + 'static) -> Self {
-        Self(ManuallyDrop::new(State::Later(Box::pin(future))))
+        Self(State::Later(Box::pin(future)))
     }
 
     /// The answer if it was known at once, or else the reply, unpolled.
@@ -34,24 +33,13 @@ impl<T> Reply<T> {
     pub(crate) fn now(mut self) -> Result<Result<T, StoreError>, Self> {
         match self.take() {
             State::Ready(result) => Ok(result),
-            state => Err(Self(ManuallyDrop::new(state))),
+            state => Err(Self(state)),
         }
     }
 
     #[inline(always)]
     fn take(&mut self) -> State<T> {
         mem::replace(&mut self.0, State::Taken)
-    }
-}
-
-/// By hand, because the compiler's drop is not inlined, and takes an address: that would force
-/// every ready answer through memory.
-impl<T> Drop for Reply<T> {
-    #[inline(always)]
-    fn drop(&mut self) {
-        if !matches!(*self.0, State::Taken) {
-            drop(self.take());
-        }
     }
 }
 
@@ -62,7 +50,7 @@ impl<T> Future for Reply<T> {
 
     #[inline(always)]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        if let State::Later(future) = &mut *self.0 {
+        if let State::Later(future) = &mut self.0 {
             return future.as_mut().poll(cx);
         }
         match self.take() {

@@ -9,7 +9,6 @@ use std::{
 use crate::{
     algorithm::{Algorithm, Meter, State},
     store::{
-        decision::Standing,
         ledger::{self, Cell},
         limits::Rule,
     },
@@ -65,30 +64,31 @@ impl Entry {
         self.marked_id[0] = self.marked_id[0] & !REFUSED | if refused { REFUSED } else { 0 };
     }
 
-    /// Charges a plain entry that is kept under `wanted` and has room; else changes nothing.
-    ///
-    /// A shortcut through [`ledger::decide`], with the same result.
+    /// Charges a plain entry that is kept under `wanted` and has room, and returns its new state;
+    /// else changes nothing. A shortcut through [`ledger::decide`], with the same result.
     #[inline(always)]
     pub(super) fn try_charge(
         &mut self,
         wanted: &Arc<Rule>,
+        meter: &impl Meter,
         cost: u64,
         now: u64,
-    ) -> Option<Standing> {
+    ) -> Option<State> {
         let Usage::Plain { rule, at, used } = &mut self.usage else { return None };
-        if !(Arc::ptr_eq(rule, wanted)
-            || (rule.algorithm == wanted.algorithm && rule.id == wanted.id))
+        let mut state = state(*at, *used);
+        if !(Arc::ptr_eq(rule, wanted) || rule.has_state_of(wanted)) || state.setback(now).is_some()
         {
             return None;
         }
-        let standing = match wanted.algorithm.as_ref()? {
-            Algorithm::Gcra(meter) => charge(meter, at, used, cost, now),
-            Algorithm::TokenBucket(meter) => charge(meter, at, used, cost, now),
-            Algorithm::FixedWindow(meter) => charge(meter, at, used, cost, now),
-            _ => None,
-        }?;
+        meter.advance(&mut state, now);
+        let scale = u128::from(meter.scale());
+        state.used += u128::from(cost) * scale;
+        if state.used > u128::from(meter.capacity()) * scale {
+            return None;
+        }
+        (*at, *used) = (state.at, split(state.used));
         self.set_refused(false);
-        Some(standing)
+        Some(state)
     }
 
     /// Takes the cells out, to be handed back through [`put`](Self::put).
@@ -140,31 +140,6 @@ impl Entry {
         });
         latest
     }
-}
-
-#[inline(always)]
-fn charge(
-    meter: &impl Meter,
-    at: &mut u64,
-    used: &mut [u64; 2],
-    cost: u64,
-    now: u64,
-) -> Option<Standing> {
-    let (mut state, capacity) = (state(*at, *used), meter.capacity());
-    if state.setback(now).is_some() {
-        return None;
-    }
-    meter.advance(&mut state, now);
-    meter.charge(&mut state, cost, now);
-    let remaining = meter.available(&state)?;
-    (*at, *used) = (state.at, split(state.used));
-    Some(Standing {
-        capacity,
-        remaining,
-        retry: 0,
-        reset: meter.wait_for(&state, capacity, now),
-        is_slots: false.into(),
-    })
 }
 
 fn is_plain(cell: &Cell) -> bool {

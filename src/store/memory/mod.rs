@@ -1,6 +1,7 @@
 //! The store for one process.
 
 mod builder;
+mod digest;
 mod entry;
 mod eviction;
 mod janitor;
@@ -14,7 +15,7 @@ use std::{fmt, sync::Arc};
 pub use builder::MemoryStoreBuilder;
 use table::Table;
 
-use super::{Adjustment, Decision, Limits, Query, Reply, Store};
+use super::{Adjustment, Decision, Limits, Query, Reply, Store, decision::Pass};
 use crate::key::Key;
 
 /// Keeps state in this process. Clones share it.
@@ -54,12 +55,16 @@ impl MemoryStore {
 }
 
 impl Store for MemoryStore {
-    #[inline(always)]
     fn decide(&self, query: &Query) -> Reply<Decision> {
-        match self.0.try_plain(query) {
-            Some(standing) => Reply::ready(Ok(Decision::new(standing, query.ask.cost))),
-            None => Reply::ready(self.0.decide(query)),
-        }
+        Reply::ready(
+            self.pass_at_once(query)
+                .map_or_else(|| self.0.decide(query), |pass| Ok(pass.decision())),
+        )
+    }
+
+    #[inline(always)]
+    fn pass_at_once(&self, query: &Query) -> Option<Pass> {
+        self.0.try_plain(query)
     }
 
     fn adjust(&self, adjustment: &Adjustment) -> Reply<()> {

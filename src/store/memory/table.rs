@@ -6,36 +6,35 @@ use std::{
 };
 
 use parking_lot::{Mutex, MutexGuard};
-use siphasher::sip128::{Hasher128, SipHasher13};
 use smallvec::SmallVec;
 
 use super::{
+    digest::Digester,
     entry::{Entry, Id},
     shard::{Census, Context, Shard},
     slots::HeldSlots,
     transaction::Loan,
 };
 use crate::{
+    algorithm::{Algorithm, Meter, State},
     key::Key,
     store::{
         Adjustment, Decision, Limits, Query, StoreError,
         clock::Clock,
-        decision::Standing,
+        decision::Pass,
         ledger::{self, Account},
-        limits::Rule,
         query::Mode,
         wakeups::Wakeups,
     },
 };
 
-/// A full shard then fills three quarters of its 8,192 buckets, and is quick to resize or rank.
-const KEYS_PER_SHARD: usize = 6_250;
+/// A full shard then fills three quarters of its 16,384 buckets, and is quick to resize or rank.
+const KEYS_PER_SHARD: usize = 12_500;
 
 pub(super) struct Table {
     shards: Box<[Padded]>,
     hasher: ahash::RandomState,
-    /// SipHash with a secret key, so that a client cannot choose long keys that collide.
-    digester: SipHasher13,
+    digester: Digester,
     clock: Clock,
     pub wakeups: Arc<Wakeups>,
     pub census: Box<Census>,
@@ -64,7 +63,7 @@ impl Table {
         Self {
             shards: (0..count).map(|_| Padded(Mutex::new(Shard::new(limits.clone())))).collect(),
             hasher: ahash::RandomState::with_seeds(random(), random(), random(), random()),
-            digester: SipHasher13::new_with_keys(random(), random()),
+            digester: Digester::new(random),
             clock,
             wakeups: Wakeups::new(),
             census: Box::new(Census::new(max_keys, count)),
@@ -86,29 +85,30 @@ impl Table {
 
     /// The common case: a known key with room under a single plain limit.
     #[inline(always)]
-    pub(super) fn try_plain(&self, query: &Query) -> Option<Standing> {
+    pub(super) fn try_plain(&self, query: &Query) -> Option<Pass> {
         if query.ask.mode != Mode::Take || query.ask.explain.get() || !query.others.is_empty() {
             return None;
         }
-        let Id([low, high]) = self.id(&query.first.key);
-        self.charge_plain(low, high, query.first.limits.as_ref().map(Limits::rules), query.ask.cost)
-    }
-
-    #[inline(always)]
-    fn charge_plain(
-        &self,
-        low: u64,
-        high: u64,
-        rules: Option<&[Arc<Rule>]>,
-        cost: u64,
-    ) -> Option<Standing> {
-        let (now, place) = (self.clock.now(), self.place_of(Id([low, high])));
-        let shard = &mut *self.lock(place.shard);
-        let [rule] = rules.unwrap_or(shard.limits.rules()) else {
-            return None;
-        };
-        let entry = shard.entries.find_mut(place.hash, |entry| entry.id() == place.id)?;
-        entry.try_charge(rule, cost, now)
+        // In this order, the hash is worked out while the clock is being read.
+        let (place, now) = (self.place(&query.first.key), self.clock.now());
+        let mut lock = self.lock(place.shard);
+        let Shard { entries, limits, .. } = &mut *lock;
+        let [rule] = query.first.limits.as_ref().unwrap_or(limits).rules() else { return None };
+        let entry = entries.find_mut(place.hash, |entry| entry.id() == place.id)?;
+        let cost = query.ask.cost;
+        // Written out for each, so that each is compiled for its own arithmetic.
+        match rule.algorithm? {
+            Algorithm::Gcra(meter) => {
+                Some(pass(meter, entry.try_charge(rule, &meter, cost, now)?, lock, cost, now))
+            }
+            Algorithm::TokenBucket(meter) => {
+                Some(pass(meter, entry.try_charge(rule, &meter, cost, now)?, lock, cost, now))
+            }
+            Algorithm::FixedWindow(meter) => {
+                Some(pass(meter, entry.try_charge(rule, &meter, cost, now)?, lock, cost, now))
+            }
+            Algorithm::SlidingWindow(_) | Algorithm::Slots(_) => None,
+        }
     }
 
     #[inline(never)]
@@ -131,7 +131,7 @@ impl Table {
             decision
         })?;
         decision.permit = held.into_permit(self);
-        if let (false, Some(details)) = (decision.is_allowed(), &mut decision.details) {
+        if let (false, Some(details)) = (decision.is_allowed(), decision.details_mut()) {
             details.watch =
                 Some(self.wakeups.watch(query.targets().map(|target| &target.key), ticket, true));
         }
@@ -184,16 +184,10 @@ impl Table {
 
     #[inline(always)]
     pub(super) fn place(&self, key: &Key) -> Place {
-        self.place_of(self.id(key))
-    }
-
-    #[inline(always)]
-    fn id(&self, key: &Key) -> Id {
-        key.as_short().map_or_else(|| self.digest(key), Id)
-    }
-
-    #[inline(always)]
-    fn place_of(&self, id: Id) -> Place {
+        let id = match key.as_short() {
+            Some(words) => Id(words),
+            None => self.digester.digest(key),
+        };
         let hash = self.hasher.hash_one(id);
         // hashbrown uses the lowest and highest bits, so the shard comes from the middle ones.
         let shard = (((hash >> 24) & 0xffff_ffff) * self.shards.len() as u64) >> 32;
@@ -205,17 +199,17 @@ impl Table {
         self.shards[shard].0.lock()
     }
 
-    /// The lowest byte is zero, which it is for no short key.
-    fn digest(&self, key: &Key) -> Id {
-        let mut digester = self.digester;
-        key.words().for_each(|word| digester.write_u64(word));
-        let (low, high) = digester.finish128().as_u64();
-        Id([low & !0xff, high])
-    }
-
     pub(super) fn context(&self) -> Context<'_> {
         Context { hasher: &self.hasher, census: &self.census, now: self.clock.now() }
     }
+}
+
+/// Works out the figures after unlocking, since their divisions are the slowest step.
+#[inline(always)]
+fn pass(meter: impl Meter, state: State, lock: MutexGuard<'_, Shard>, cost: u64, now: u64) -> Pass {
+    drop(lock);
+    let (capacity, remaining) = (meter.capacity(), meter.available(&state).unwrap_or(0));
+    Pass { capacity, remaining, reset: meter.wait_for(&state, capacity, now), cost }
 }
 
 /// Whether anything is left.

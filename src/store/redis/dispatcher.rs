@@ -56,7 +56,10 @@ pub(super) async fn run(link: &Arc<Link>, mut opened: Option<Connection>) {
             break;
         }
     }
-    let unsent = mem::take(&mut link.queue.lock().jobs);
+    let (unsent, _orphans) = {
+        let mut queue = link.queue.lock();
+        (mem::take(&mut queue.jobs), mem::take(&mut queue.solo.orphans))
+    };
     link.flushed.send_replace(Some(unsent.is_empty() && dispatcher.parked.is_empty()));
 }
 
@@ -106,6 +109,7 @@ impl<'a> Dispatcher<'a> {
         let mut room = least_room;
         let mut upkeep = FuturesUnordered::new();
         loop {
+            calls.extend(link.queue.lock().solo.orphans.drain(..));
             if healthy && calls.len() < room {
                 self.send_renewals(&connection, &calls);
                 self.send_batch(&connection, &calls, 1);
@@ -115,7 +119,12 @@ impl<'a> Dispatcher<'a> {
                 && self.send_batch(&connection, &calls, if calls.len() < room { 1 } else { BATCH })
             {
             }
-            if calls.is_empty() && (!healthy || self.is_drained()) {
+            let ends = calls.is_empty() && (!healthy || self.is_drained());
+            match &mut link.queue.lock().solo {
+                solo if calls.is_empty() && !ends => solo.offer(&connection),
+                solo => solo.withdraw(),
+            }
+            if ends {
                 return healthy;
             }
             let result = tokio::select! {
@@ -131,7 +140,7 @@ impl<'a> Dispatcher<'a> {
                     continue;
                 }
                 () = link.has_work.notified() => continue,
-                Some(result) = upkeep.next() => match result {
+                Some(result) = upkeep.next(), if !upkeep.is_empty() => match result {
                     Ok((round_trip, node_is_back)) => {
                         room = (round_trip.as_millis() as usize).clamp(least_room, MAX_IN_FLIGHT);
                         if node_is_back {
@@ -156,6 +165,7 @@ impl<'a> Dispatcher<'a> {
         if queue.jobs.len() < least {
             return false;
         }
+        queue.solo.withdraw();
         let mut count = queue.jobs.len().min(BATCH);
         while count < queue.jobs.len().min(MAX_BATCH) && queue.jobs[count - 1].joins_next {
             count += 1;
@@ -170,6 +180,11 @@ impl<'a> Dispatcher<'a> {
 
     /// Sends one batch of those that are due, and says whether any were.
     fn send_renewals(&mut self, connection: &Connection, calls: &Calls<'a>) -> bool {
+        if self.renewals.is_empty() {
+            return false;
+        }
+        // Or a lone caller's release could get ahead of these.
+        self.link.queue.lock().solo.withdraw();
         let mut jobs = Vec::new();
         // A lease that is still held now has no release queued yet, so this cannot overtake one.
         while jobs.len() < BATCH

@@ -63,7 +63,7 @@ impl OnFailure {
         };
         decision.degraded = true.into();
         // Redis may come back with a free slot, and nothing here would say so.
-        if let Some(watch) = decision.details.as_mut().and_then(|details| details.watch.as_mut()) {
+        if let Some(watch) = decision.details_mut().and_then(|details| details.watch.as_mut()) {
             watch.complete = false;
         }
         Ok(decision)

@@ -104,8 +104,10 @@ impl Job {
 
     /// Whether sending it would be for nobody. A correction counts even if its caller has left.
     pub(super) fn is_abandoned(&self, now: Instant) -> bool {
-        let left = self.reply.as_ref().is_some_and(oneshot::Sender::is_closed);
-        now >= self.deadline || (left && matches!(self.work, Work::Decide(_)))
+        match (&self.work, &self.reply) {
+            (Work::Decide(_), Some(reply)) => reply.is_closed(),
+            _ => now >= self.deadline,
+        }
     }
 }
 

@@ -26,6 +26,7 @@ use super::{
     leases::Leases,
     program::{self, Setting},
     refusals::Refusals,
+    solo::{self, Solo},
     time::Time,
 };
 use crate::store::{
@@ -59,17 +60,23 @@ pub(super) struct Queue {
     /// While set, the breaker is open and calls fail at once with this.
     pub outage: Option<StoreError>,
     pub closed: bool,
+    pub solo: Solo,
 }
 
 /// The caller's end of a job.
-pub(super) struct Pending {
-    receiver: oneshot::Receiver<Outcome>,
-    deadline: Instant,
-}
+pub(super) struct Pending(oneshot::Receiver<Outcome>);
 
 impl Pending {
-    pub(super) async fn outcome(self) -> Outcome {
-        match timeout_at(self.deadline, self.receiver).await {
+    /// For a job that was only [`enqueue`](Link::enqueue)d, this is also what gets it sent.
+    pub(super) async fn outcome(mut self, link: &Arc<Link>, deadline: Instant) -> Outcome {
+        if let Ok(outcome) = self.0.try_recv() {
+            return outcome;
+        }
+        let answer = async {
+            solo::send_or_wake(link).await;
+            self.0.await
+        };
+        match timeout_at(deadline, answer).await {
             Ok(Ok(outcome)) => outcome,
             _ => Err(StoreError::new(StoreErrorKind::Unavailable, "Redis did not answer in time")),
         }
@@ -97,13 +104,14 @@ impl Link {
         })
     }
 
+    /// The deadline of a call that starts now.
+    pub(super) fn deadline(&self) -> Instant {
+        Instant::now() + self.settings.timeout
+    }
+
     pub(super) fn job(&self, work: Work) -> (Job, Pending) {
-        let ((reply, receiver), deadline) =
-            (oneshot::channel(), Instant::now() + self.settings.timeout);
-        (
-            Job { reply: Some(reply), ..Job::unattended(work, deadline) },
-            Pending { receiver, deadline },
-        )
+        let ((reply, receiver), deadline) = (oneshot::channel(), self.deadline());
+        (Job { reply: Some(reply), ..Job::unattended(work, deadline) }, Pending(receiver))
     }
 
     pub(super) fn call(self: &Arc<Self>, work: Work) -> Pending {
@@ -113,11 +121,17 @@ impl Link {
         pending
     }
 
-    /// Queues callers' jobs together, and fails at once those that cannot be sent.
+    /// Queues callers' jobs and has them sent, whether or not anyone awaits them.
     pub(super) fn push(self: &Arc<Self>, jobs: impl IntoIterator<Item = Job>) {
+        self.enqueue(jobs);
+        self.has_work.notify_one();
+    }
+
+    /// Queues callers' jobs together, and fails at once those that cannot be sent.
+    pub(super) fn enqueue(self: &Arc<Self>, jobs: impl IntoIterator<Item = Job>) {
         self.start(None);
         let mut queue = self.queue.lock();
-        let (was_empty, mut rejected) = (queue.jobs.is_empty(), Vec::new());
+        let mut rejected = Vec::new();
         for job in jobs {
             match self.obstacle(&queue, &job) {
                 Some(error) => rejected.push((job, error)),
@@ -127,9 +141,6 @@ impl Link {
         // Dropping a job can queue a release, so never under the lock.
         drop(queue);
         rejected.into_iter().for_each(|(job, error)| job.fail(error));
-        if was_empty {
-            self.has_work.notify_one();
-        }
     }
 
     fn obstacle(&self, queue: &Queue, _job: &Job) -> Option<StoreError> {

@@ -24,6 +24,7 @@ mod refusals;
 mod release;
 mod replay;
 mod round_trip;
+mod solo;
 mod store;
 mod time;
 

@@ -43,9 +43,9 @@ impl<'a> Release<'a> {
         let link = link.clone();
         Reply::later(async move {
             let mut was_held = false;
-            let mut failure = None;
+            let (mut failure, deadline) = (None, link.deadline());
             for (pending, ours) in answers {
-                match pending.outcome().await {
+                match pending.outcome(&link, deadline).await {
                     Ok(answer) => was_held |= matches!(answer, Answer::Done { was_held: true, .. }),
                     Err(error) => {
                         // Its permit no longer would, so keep trying in the background.

@@ -92,7 +92,7 @@ fn deliver(link: &Arc<Link>, job: Job, replayed: Result<Replayed, StoreError>, t
             } else {
                 question.subjects.iter().for_each(|subject| link.refusals.forget(&subject.name));
             }
-            if let Some(details) = &mut decision.details {
+            if let Some(details) = decision.details_mut() {
                 details.watch = watch;
             }
             let (link, decision, deadline) = (link.clone(), Some(decision), job.deadline);

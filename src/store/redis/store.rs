@@ -103,7 +103,9 @@ impl RedisStore {
             return Reply::ready(Ok(ledger::decide(&mut accounts, query.ask, 0)));
         }
         if let Some(mut refusal) = link.refusals.recall(&question, || link.time.local()) {
-            refusal.details.get_or_insert_default().watch = Some(link.watch(&question));
+            if let Some(details) = refusal.details_mut() {
+                details.watch = Some(link.watch(&question));
+            }
             return Reply::ready(Ok(refusal));
         }
 
@@ -156,8 +158,9 @@ impl RedisStore {
     /// which gives back what they took.
     async fn gather(&self, parts: SmallVec<[Pending; 1]>) -> Result<Decision, StoreError> {
         let mut deliveries = SmallVec::<[_; 1]>::new();
+        let (link, deadline) = (self.redis().link(), self.redis().link().deadline());
         for part in parts {
-            if let Answer::Decided(delivery) = part.outcome().await? {
+            if let Answer::Decided(delivery) = part.outcome(link, deadline).await? {
                 deliveries.push(delivery);
             }
         }
@@ -186,7 +189,7 @@ impl Check<'_, RedisStore> {
 
 impl Store for RedisStore {
     fn decide(&self, query: &Query) -> Reply<Decision> {
-        self.prepare(query, |job| self.redis().link().push([job]))
+        self.prepare(query, |job| self.redis().link().enqueue([job]))
     }
 
     fn adjust(&self, adjustment: &Adjustment) -> Reply<()> {
@@ -203,7 +206,8 @@ impl Store for RedisStore {
         });
         let store = self.clone();
         Reply::later(async move {
-            let error = match pending.outcome().await {
+            let link = store.redis().link();
+            let error = match pending.outcome(link, link.deadline()).await {
                 Ok(answer) => {
                     if let Answer::Done { at, .. } = answer {
                         local.note_time(at);
@@ -219,9 +223,7 @@ impl Store for RedisStore {
                 (OnFailure::Deny, _) | (_, Change::Undo { .. }) => Err(error),
                 (OnFailure::Allow, _) => Ok(()),
                 (OnFailure::Local, _) => {
-                    failure::local_store(store.redis().link(), &store.shared.name)
-                        .adjust(&local)
-                        .await
+                    failure::local_store(link, &store.shared.name).adjust(&local).await
                 }
             }
         })
@@ -233,7 +235,10 @@ impl Store for RedisStore {
             .redis()
             .link()
             .call(Work::Forget { key: key.clone(), name: self.shared.names.state(key) });
-        Reply::later(async { pending.outcome().await.map(drop) })
+        let redis = self.redis().clone();
+        Reply::later(async move {
+            pending.outcome(redis.link(), redis.link().deadline()).await.map(drop)
+        })
     }
 
     fn forget_all(&self) -> Reply<()> {
@@ -243,7 +248,7 @@ impl Store for RedisStore {
             let link = redis.link();
             // Through the queue first, so that there is a connection and earlier checks have run.
             link.call(Work::Probe(format::own_key(&link.settings.prefix, "probe")))
-                .outcome()
+                .outcome(link, link.deadline())
                 .await?;
             let connection = link.connection.lock().clone();
             let mut connection = connection.ok_or_else(|| {

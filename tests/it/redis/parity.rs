@@ -48,9 +48,9 @@ fn apply(
     match verb {
         0 => done(store.reset(key)),
         1..4 => done(store.refund(key, *amount)),
-        4..8 => store.peek(key).cost(*amount).limit(limits).into_future(),
-        8..12 => store.check(key).at_most(amount * 3.0).limit(limits).into_future(),
-        _ => store.check(key).cost(*amount).limit(limits).into_future(),
+        4..8 => Reply::later(store.peek(key).cost(*amount).limit(limits).into_future()),
+        8..12 => Reply::later(store.check(key).at_most(amount * 3.0).limit(limits).into_future()),
+        _ => Reply::later(store.check(key).cost(*amount).limit(limits).into_future()),
     }
 }
 
