@@ -1,16 +1,17 @@
 //! Copies one direction of a tunnel, holding no buffer while it is idle.
 
 use std::{
-    cell::RefCell,
+    cell::Cell,
     io::{self, ErrorKind::WouldBlock},
     sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
 };
 
 use tokio::{io::Interest, net::TcpStream};
 
-const BUFFER_BYTES: usize = 256 * 1024;
+/// Large reads beat `splice` here: see docs/performance.md.
+const BUFFER_BYTES: usize = 512 * 1024;
 
-thread_local!(static BUFFER: RefCell<Vec<u8>> = RefCell::new(vec![0; BUFFER_BYTES]));
+thread_local!(static SPARE: Cell<Vec<u8>> = const { Cell::new(Vec::new()) });
 
 /// What a direction tells the tunnel's watchdog.
 #[derive(Clone, Copy)]
@@ -25,20 +26,27 @@ pub(super) async fn relay(
     to: &TcpStream,
     progress: Progress<'_>,
 ) -> io::Result<()> {
-    let moved = progress.moved;
     loop {
         tokio::task::consume_budget().await;
         from.readable().await?;
-        let unsent = match BUFFER.with_borrow_mut(|buffer| pass_on(from, to, buffer, moved)) {
-            Ok(Some(unsent)) => unsent,
-            Ok(None) => return Ok(()),
-            Err(error) if error.kind() == WouldBlock => continue,
-            Err(error) => return Err(error),
-        };
-        let mut unsent = &unsent[..];
+        // Borrowed from the thread, and kept only while `to` is backed up.
+        let mut buffer = SPARE.take();
+        buffer.clear();
+        buffer.reserve(BUFFER_BYTES);
+        let ended = unless_blocked(from.try_read_buf(&mut buffer))? == Some(0);
+        let mut unsent = &buffer[..];
         while !unsent.is_empty() {
-            room_in(to, from, progress).await?;
-            unsent = &unsent[write(to, unsent, moved)?..];
+            match unless_blocked(to.try_write(unsent))? {
+                Some(written) => {
+                    progress.moved.fetch_add(written as u64, Relaxed);
+                    unsent = &unsent[written..];
+                }
+                None => room_in(to, from, progress).await?,
+            }
+        }
+        SPARE.set(buffer);
+        if ended {
+            return Ok(());
         }
     }
 }
@@ -55,23 +63,6 @@ async fn room_in(to: &TcpStream, from: &TcpStream, progress: Progress<'_>) -> io
     result
 }
 
-/// Reads once and returns what could not be written at once, or `None` at the end of the stream.
-fn pass_on(
-    from: &TcpStream,
-    to: &TcpStream,
-    buffer: &mut [u8],
-    moved: &AtomicU64,
-) -> io::Result<Option<Vec<u8>>> {
-    match from.try_read(buffer)? {
-        0 => Ok(None),
-        read => Ok(Some(buffer[write(to, &buffer[..read], moved)?..read].to_vec())),
-    }
-}
-
-fn write(to: &TcpStream, bytes: &[u8], moved: &AtomicU64) -> io::Result<usize> {
-    let written = to
-        .try_write(bytes)
-        .or_else(|error| if error.kind() == WouldBlock { Ok(0) } else { Err(error) })?;
-    moved.fetch_add(written as u64, Relaxed);
-    Ok(written)
+fn unless_blocked(result: io::Result<usize>) -> io::Result<Option<usize>> {
+    result.map(Some).or_else(|error| if error.kind() == WouldBlock { Ok(None) } else { Err(error) })
 }
