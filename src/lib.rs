@@ -1,4 +1,49 @@
-//! Exact, fast rate limiting for axum, hyper and tonic.
+//! Exact, fast rate limiting for axum, hyper and tonic, in memory or in Redis.
+//!
+//! ```text
+//! request ──key extractor──▶ key ──store (limits + state)──▶ Decision ──▶ inner service, or 429
+//! ```
+//!
+//! A [`Limit`] says what is allowed. A [`Store`] holds limits and each key's state. A
+//! [`RateLimitLayer`] joins a [key extractor](key) to a store, and sends the headers.
+//!
+//! ```no_run
+//! use axum::{Router, routing::get};
+//! use std::net::SocketAddr;
+//! use tower_quota::{Limit, MemoryStore, RateLimitLayer};
+//!
+//! # async fn run(listener: tokio::net::TcpListener) -> std::io::Result<()> {
+//! let app = Router::new()
+//!     .route("/", get("hello"))
+//!     .layer(RateLimitLayer::ip(MemoryStore::new(Limit::per_minute(10))));
+//! axum::serve(listener, app.into_make_service_with_connect_info::<SocketAddr>()).await
+//! # }
+//! ```
+//!
+//! | to | see |
+//! | --- | --- |
+//! | choose an algorithm, or read a limit from text | [`Limit`] |
+//! | run behind a load balancer | [`key::Ip`] |
+//! | weigh, skip, queue or refund requests, or join keys | [`RateLimitLayer`] |
+//! | share a limit across a fleet | `Redis` and `RedisStore` |
+//! | limit jobs and outgoing calls | [`StoreExt`] |
+//! | test without sleeping | [`ManualClock`] |
+//!
+//! The package's `docs` folder has the manual.
+//!
+//! # Features
+//!
+//! | feature | adds |
+//! | --- | --- |
+//! | `axum` (default) | axum's peer address and matched route; [`Quota`] as an extractor |
+//! | `redis` (default) | `Redis` and `RedisStore`, for one server |
+//! | `redis-tls`, `redis-sentinel`, `redis-cluster` | those deployments |
+//! | `tonic` | tonic's peer address |
+//! | `cookies` | `key::Visitor` |
+//! | `metrics` | reports to the `metrics` facade |
+//! | `serde` | a [`Limit`] as its text form |
+//! | `proxy` | the `proxy` module: a forward proxy that caps connections per host |
+//! | `full` | all of these |
 
 #![cfg_attr(not(test), warn(clippy::unwrap_used, clippy::expect_used))]
 
@@ -17,6 +62,8 @@ pub use middleware::{
     Headers, IetfDraft, MissingKey, Quota, RateLimit, RateLimitLayer, ResetFormat, ResponseBody,
     ResponseFuture,
 };
+#[cfg(all(fuzzing, feature = "redis"))]
+pub use store::fuzz_redis_reply;
 pub use store::{
     Adjustment, Check, CheckFuture, Decision, Limits, ManualClock, MemoryStore, MemoryStoreBuilder,
     Permit, Query, Reply, Store, StoreError, StoreErrorKind, StoreExt, Target,
@@ -36,8 +83,8 @@ mod manual {
         keys "../docs/keys.md"
         layer "../docs/layer.md"
         migrating "../docs/migrating.md"
-        responses "../docs/responses.md"
         proxy "../docs/proxy.md"
         redis "../docs/redis.md"
+        responses "../docs/responses.md"
     }
 }

@@ -116,6 +116,8 @@ pub fn under_wrk(report: &mut Report) -> Result<()> {
     for (name, latencies) in names.iter().zip(&mut latencies) {
         let server = Server::own(&format!("serve {name} {{port}}"))?;
         runs.push(move || {
+            // The closure must own the server, and not just its port.
+            let server = &server;
             wrk::run(server.port, None)
                 .map(|run| (latencies.0.push(run.p99_ms), run.thousands_per_second).1)
         });

@@ -12,6 +12,8 @@ struct Inner {
     message: Box<str>,
     status: StatusCode,
     missing: bool,
+    /// For the developer's log, not for the client.
+    advice: Option<&'static str>,
 }
 
 impl KeyError {
@@ -30,6 +32,7 @@ impl KeyError {
             message: reason.to_string().into(),
             status: StatusCode::BAD_REQUEST,
             missing: false,
+            advice: None,
         }))
     }
 
@@ -46,6 +49,20 @@ impl KeyError {
     pub(super) fn with_status(mut self, status: StatusCode) -> Self {
         self.0.status = status;
         self
+    }
+
+    /// A missing extension, which another layer should have set.
+    pub(super) fn missing_extension(what: impl Display) -> Self {
+        let mut error = Self::missing(what);
+        error.0.advice = Some(
+            "unless the request is anonymous, the layer that sets this extension must run before \
+             the limiter; with axum's `Router::layer`, that means adding it afterwards",
+        );
+        error
+    }
+
+    pub(crate) fn advice(&self) -> Option<&'static str> {
+        self.0.advice
     }
 
     pub(crate) fn status(&self) -> StatusCode {

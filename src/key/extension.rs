@@ -45,7 +45,7 @@ impl<T: Hash + Send + Sync + 'static> KeyExtractor for Extension<T> {
     fn extract(&self, request: &Parts) -> Result<Key, KeyError> {
         request.extensions.get().map(|value| self.key_for(value)).ok_or_else(|| {
             let unparameterized = type_name::<T>().split('<').next().unwrap_or_default();
-            KeyError::missing(unparameterized.rsplit("::").next().unwrap_or_default())
+            KeyError::missing_extension(unparameterized.rsplit("::").next().unwrap_or_default())
         })
     }
 }

@@ -146,7 +146,7 @@ impl KeyExtractor for Ip {
 }
 
 #[inline(always)]
-fn peer(extensions: &Extensions) -> Option<&SocketAddr> {
+pub(crate) fn peer(extensions: &Extensions) -> Option<&SocketAddr> {
     #[cfg(feature = "axum")]
     {
         use axum::extract::connect_info::{ConnectInfo, MockConnectInfo};

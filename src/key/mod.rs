@@ -30,7 +30,7 @@ mod from_fn;
 mod global;
 mod header;
 mod host;
-mod ip;
+pub(crate) mod ip;
 mod route;
 mod user;
 pub(crate) mod value;

@@ -40,7 +40,7 @@ impl From<UserId> for Key {
 impl KeyExtractor for User {
     fn extract(&self, request: &Parts) -> Result<Key, KeyError> {
         match request.extensions.get().map(UserId::as_str) {
-            None | Some("") => Err(KeyError::missing("user id")),
+            None | Some("") => Err(KeyError::missing_extension("user id")),
             Some(id) => Ok(id.into()),
         }
     }

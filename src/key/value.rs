@@ -192,12 +192,16 @@ pub(crate) struct Escaped<'a>(pub &'a [u8], pub &'static [u8]);
 
 impl fmt::Display for Escaped<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let is_plain = |byte: &u8| {
+            byte.is_ascii_alphanumeric() || b"-_./@".iter().chain(self.1).any(|plain| plain == byte)
+        };
+        if self.0.iter().all(is_plain)
+            && let Ok(text) = str::from_utf8(self.0)
+        {
+            return f.write_str(text);
+        }
         self.0.iter().try_for_each(|byte| {
-            if byte.is_ascii_alphanumeric() || b"-_./@".contains(byte) || self.1.contains(byte) {
-                f.write_char(char::from(*byte))
-            } else {
-                write!(f, "%{byte:02X}")
-            }
+            if is_plain(byte) { f.write_char(char::from(*byte)) } else { write!(f, "%{byte:02X}") }
         })
     }
 }

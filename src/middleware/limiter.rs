@@ -1,13 +1,15 @@
 //! Turns a request into a query, and the store's answer into a verdict.
 
-use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use http::{Response, StatusCode, header::SET_COOKIE, request::Parts};
 
-use super::{MissingKey, Quota, admission::Admission, options::Options, rejection};
+use super::{
+    MissingKey, Quota, admission::Admission, options::Options, rejection, reporting::Fault,
+};
 use crate::{
-    key::{Key, KeyError, KeyExtractor, extractor::Issued},
+    key::{Key, KeyExtractor, extractor::Issued},
     store::{Decision, Query, Reply, Store, StoreError, Target},
 };
 
@@ -23,13 +25,6 @@ pub(super) struct Limiter<K, S> {
 
 /// Admit the request, or answer with this response.
 pub(super) type Verdict = Result<Admission, Box<Response<Bytes>>>;
-
-/// Why a request could not be decided.
-pub(super) enum Fault {
-    Key(KeyError),
-    Cost,
-    Store(StoreError),
-}
 
 impl<K: KeyExtractor, S: Store> Limiter<K, S> {
     pub(super) fn new(extractor: Arc<K>, store: S, options: Options) -> Self {
@@ -130,10 +125,7 @@ impl<K: KeyExtractor, S: Store> Limiter<K, S> {
             Ok(decision) => decision,
             Err(error) => return self.fault(request, Fault::Store(error), issued),
         };
-        let store_failure = &self.options.logged.store_failure;
-        if store_failure.load(Relaxed) {
-            store_failure.store(false, Relaxed);
-        }
+        self.options.reporter.store_answered();
         if self.plain && decision.is_allowed() && issued.0.is_empty() {
             return Ok(Admission::plain(request, decision, self.options.headers));
         }
@@ -147,6 +139,7 @@ impl<K: KeyExtractor, S: Store> Limiter<K, S> {
             return Ok(self.admit(request, Some(query), decision, issued));
         }
         let (key, retry_after) = (&query.first.key, decision.retry_after());
+        options.reporter.refused(request, key);
         let violated = || decision.violated().collect::<Vec<_>>();
         if options.shadow {
             tracing::info!(%key, violated = ?violated(), ?retry_after, "request would be refused");
@@ -187,7 +180,9 @@ impl<K: KeyExtractor, S: Store> Limiter<K, S> {
 
     #[cold]
     pub(super) fn fault(&self, request: &mut Parts, fault: Fault, issued: Issued) -> Verdict {
-        let (status, detail) = self.report(fault);
+        #[cfg(feature = "metrics")]
+        self.options.metrics.iter().for_each(|metrics| metrics.count_fault(&fault));
+        let (status, detail) = self.options.reporter.fault(fault, self.options.missing_key);
         if self.options.shadow {
             return self.admit_uncharged(request, issued);
         }
@@ -197,41 +192,5 @@ impl<K: KeyExtractor, S: Store> Limiter<K, S> {
             response.headers_mut().append(SET_COOKIE, cookie);
         }
         Err(Box::new(response))
-    }
-
-    /// Logs and counts a fault, and returns what the client may know of it.
-    fn report(&self, fault: Fault) -> (StatusCode, String) {
-        #[cfg(feature = "metrics")]
-        if let Some(metrics) = &self.options.metrics {
-            metrics.count_error(match fault {
-                Fault::Key(_) => "key",
-                Fault::Cost => "cost",
-                Fault::Store(_) => "store",
-            });
-        }
-        let logged = &self.options.logged;
-        let misconfigured = |advice: &dyn std::fmt::Display| {
-            if !logged.misconfiguration.swap(true, Relaxed) {
-                tracing::error!("cannot rate limit: {advice}");
-            }
-            (StatusCode::INTERNAL_SERVER_ERROR, "The rate limiter is misconfigured.".to_owned())
-        };
-        match fault {
-            Fault::Cost => misconfigured(&"the `cost` closure returned a negative number or NaN"),
-            Fault::Key(error) if error.status().is_server_error() => misconfigured(&error),
-            Fault::Key(error) => {
-                tracing::debug!(%error, "request has no usable key");
-                match self.options.missing_key {
-                    MissingKey::Reject(status) if error.is_missing() => (status, error.to_string()),
-                    _ => (error.status(), error.to_string()),
-                }
-            }
-            Fault::Store(error) => {
-                if !logged.store_failure.swap(true, Relaxed) {
-                    tracing::error!(%error, "the rate limit store is failing");
-                }
-                (StatusCode::SERVICE_UNAVAILABLE, "Try again shortly.".to_owned())
-            }
-        }
     }
 }

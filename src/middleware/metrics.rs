@@ -4,6 +4,7 @@ use std::{sync::Arc, time::Instant};
 
 use metrics::{Gauge, counter, gauge, histogram};
 
+use super::reporting::Fault;
 use crate::store::{Decision, Permit, Reply};
 
 /// Holds the layer's name.
@@ -54,7 +55,12 @@ impl Metrics {
         decision
     }
 
-    pub(super) fn count_error(&self, kind: &'static str) {
+    pub(super) fn count_fault(&self, fault: &Fault) {
+        let kind = match fault {
+            Fault::Key(_) => "key",
+            Fault::Cost => "cost",
+            Fault::Store(_) => "store",
+        };
         counter!("tower_quota_errors_total", "layer" => self.0.clone(), "kind" => kind)
             .increment(1);
     }

@@ -15,6 +15,7 @@ mod options;
 mod queue;
 mod quota;
 mod rejection;
+mod reporting;
 mod service;
 
 pub use body::ResponseBody;

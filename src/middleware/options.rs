@@ -1,11 +1,11 @@
 //! What a layer was configured with. Closures are boxed, so they add no type parameter.
 
-use std::sync::{Arc, atomic::AtomicBool};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use http::{Response, StatusCode, request::Parts};
 
-use super::{Headers, queue::Queue};
+use super::{Headers, queue::Queue, reporting::Reporter};
 use crate::{
     key::KeyExtractor,
     store::{Decision, Limits},
@@ -31,7 +31,7 @@ pub(super) struct Options {
     pub queue: Option<Arc<Queue>>,
     pub headers: Headers,
     pub missing_key: MissingKey,
-    pub logged: Arc<Logged>,
+    pub reporter: Arc<Reporter>,
 }
 
 impl Options {
@@ -73,12 +73,4 @@ impl Default for MissingKey {
     fn default() -> Self {
         Self::Reject(StatusCode::BAD_REQUEST)
     }
-}
-
-/// Faults that would repeat on every request are logged loudly only once.
-#[derive(Default)]
-pub(super) struct Logged {
-    pub misconfiguration: AtomicBool,
-    /// Cleared when the store answers again.
-    pub store_failure: AtomicBool,
 }

@@ -17,6 +17,8 @@ mod reply;
 pub(crate) mod waiting;
 mod wakeups;
 
+#[cfg(all(fuzzing, feature = "redis"))]
+pub use self::redis::fuzzing::fuzz_redis_reply;
 #[cfg(feature = "redis")]
 pub use self::redis::{Batch, BatchOutcome, OnFailure, Redis, RedisBuilder, RedisStore, Release};
 pub use check::{Check, CheckFuture};

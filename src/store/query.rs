@@ -115,6 +115,7 @@ pub struct Adjustment {
     pub(crate) amount: u64,
     pub(crate) change: Change,
     /// Whether the charge to correct was decided without Redis.
+    #[cfg_attr(not(feature = "redis"), expect(dead_code, reason = "only Redis degrades"))]
     pub(crate) degraded: bool,
     /// Where the store notes its time, once it has made the change.
     pub(crate) applied_at: Option<Arc<AtomicU64>>,

@@ -1,6 +1,7 @@
 //! All integration tests, in one binary so that they link once.
 
 mod allocations;
+mod api;
 mod behaviour;
 mod examples;
 mod keys;

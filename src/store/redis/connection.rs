@@ -59,16 +59,25 @@ impl Call {
 }
 
 impl Connection {
+    /// One timeout covers loading the script too.
     pub(super) async fn run(&mut self, call: &Call) -> RedisResult<Value> {
-        match self.send(&call.by_hash).await {
-            Err(error) if error.kind() == ErrorKind::Server(ServerErrorKind::NoScript) => {
-                self.send(&call.by_source()).await
+        let limit = self.timeout;
+        let attempts = async {
+            match self.exchange(&call.by_hash).await {
+                Err(error) if error.kind() == ErrorKind::Server(ServerErrorKind::NoScript) => {
+                    self.exchange(&call.by_source()).await
+                }
+                result => result,
             }
-            result => result,
-        }
+        };
+        within(limit, attempts).await
     }
 
     pub(super) async fn send(&mut self, command: &Cmd) -> RedisResult<Value> {
+        within(self.timeout, self.exchange(command)).await
+    }
+
+    async fn exchange(&mut self, command: &Cmd) -> RedisResult<Value> {
         let reply = match &mut self.transport {
             Transport::Single(connection) => connection.req_packed_command(command),
             #[cfg(feature = "redis-cluster")]
@@ -76,7 +85,7 @@ impl Connection {
                 Box::pin(super::cluster::send(connection, command, self.timeout))
             }
         };
-        match within(self.timeout, reply).await? {
+        match reply.await? {
             Value::ServerError(error) => Err(error.into()),
             value => Ok(value),
         }

@@ -68,15 +68,12 @@ pub(super) struct Pending(oneshot::Receiver<Outcome>);
 
 impl Pending {
     /// For a job that was only [`enqueue`](Link::enqueue)d, this is also what gets it sent.
-    pub(super) async fn outcome(mut self, link: &Arc<Link>, deadline: Instant) -> Outcome {
-        if let Ok(outcome) = self.0.try_recv() {
-            return outcome;
-        }
-        let answer = async {
+    pub(super) async fn outcome(self, link: &Arc<Link>, deadline: Instant) -> Outcome {
+        if self.0.is_empty() {
+            // A round trip has its own timer, of the same length.
             solo::send_or_wake(link).await;
-            self.0.await
-        };
-        match timeout_at(deadline, answer).await {
+        }
+        match timeout_at(deadline, self.0).await {
             Ok(Ok(outcome)) => outcome,
             _ => Err(StoreError::new(StoreErrorKind::Unavailable, "Redis did not answer in time")),
         }

@@ -13,6 +13,8 @@ mod dispatcher;
 mod endpoint;
 mod failure;
 mod format;
+#[cfg(fuzzing)]
+pub(super) mod fuzzing;
 mod handle;
 mod health;
 mod job;

@@ -48,9 +48,12 @@ pub(super) struct Setting {
 pub(super) fn encode(jobs: &[Job], setting: &Setting) -> (Call, Vec<usize>) {
     let mut encoder = Encoder::default();
     encoder.operands.reserve(8 * jobs.len());
+    encoder.shape_text.reserve(128);
     jobs.iter().for_each(|job| encoder.add(&job.work));
     let Encoder { states, sets, shape_text, operands, visits, .. } = encoder;
-    let program = format!(
+    let mut program = String::with_capacity(64 + shape_text.len() + operands.len());
+    let _ = write!(
+        program,
         "[{},{},{},{},[{}],[{}]]",
         setting.now.map_or(0, |now| now.max(1)),
         setting.lease_ms,
@@ -94,6 +97,14 @@ struct Keys<'a> {
 
 impl<'a> Keys<'a> {
     fn index(&mut self, name: Cow<'a, str>) -> usize {
+        // The first key stays out of the map, so that a lone check does not have to build one.
+        match self.names.first() {
+            Some(first) if *first != name => {}
+            first => {
+                self.names.extend(first.is_none().then_some(name));
+                return 0;
+            }
+        }
         *self.indexes.entry(name).or_insert_with_key(|name| {
             self.names.push(name.clone());
             self.names.len() - 1

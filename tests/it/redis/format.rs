@@ -9,7 +9,7 @@ use crate::{
 };
 
 /// Limit, stored value after a cost of 3 at the manual clock's start, and what is left 20 s later.
-const VALUES: [(&str, &str, f64); 6] = [
+pub const VALUES: [(&str, &str, f64); 6] = [
     ("10/100s", "r0,g,10000000,1,10 1700000000000000 30000000 0;", 9.0),
     ("1/15s bucket 10", "r0,t,10000000,1000000,15000000 1700000000000000 3000000 0;", 8.0),
     (

@@ -2,6 +2,7 @@
 
 mod batching;
 mod cluster;
+mod damage;
 mod deployments;
 mod failures;
 mod format;

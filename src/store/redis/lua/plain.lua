@@ -13,7 +13,8 @@ if ARGV[2] then
     now = time[1] * 1e6 + time[2]
   end
   local now_text, values = format('%d', now), call('MGET', unpack(KEYS))
-  local writes, written, shape, absent = {}, 0, 0, nil
+  -- Sized for a lone check, since growing a table is slow.
+  local writes, written, shape, absent = { false, false, false }, 0, 0, nil
   local head, is_gcra, full, gain, period, cost
 
   -- A 32-bit build cannot format the time with %d.

@@ -1,0 +1,106 @@
+//! Logs what went wrong, loudly only once, and works out what the client may know of it.
+
+use std::{
+    net::IpAddr,
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+};
+
+use http::{StatusCode, request::Parts};
+
+use super::MissingKey;
+use crate::{
+    key::{self, Key, KeyError},
+    store::StoreError,
+};
+
+/// Why a request could not be decided.
+pub(super) enum Fault {
+    Key(KeyError),
+    Cost,
+    Store(StoreError),
+}
+
+/// Which troubles have been logged. Each would otherwise repeat on every request.
+#[derive(Default)]
+pub(super) struct Reporter {
+    misconfiguration: AtomicBool,
+    advice: AtomicBool,
+    balancer: AtomicBool,
+    /// Cleared when the store answers again.
+    store_failure: AtomicBool,
+}
+
+impl Reporter {
+    pub(super) fn fault(&self, fault: Fault, missing_key: MissingKey) -> (StatusCode, String) {
+        match fault {
+            Fault::Cost => {
+                self.misconfigured(&"the `cost` closure returned a negative number or NaN")
+            }
+            Fault::Key(error) if error.status().is_server_error() => self.misconfigured(&error),
+            Fault::Key(error) => {
+                match error.advice().filter(|_| is_first(&self.advice)) {
+                    Some(advice) => tracing::warn!("{error}: {advice}"),
+                    None => tracing::debug!(%error, "request has no usable key"),
+                }
+                match missing_key {
+                    MissingKey::Reject(status) if error.is_missing() => (status, error.to_string()),
+                    _ => (error.status(), error.to_string()),
+                }
+            }
+            Fault::Store(error) => {
+                if is_first(&self.store_failure) {
+                    tracing::error!(%error, "the rate limit store is failing");
+                }
+                (StatusCode::SERVICE_UNAVAILABLE, "Try again shortly.".to_owned())
+            }
+        }
+    }
+
+    pub(super) fn store_answered(&self) {
+        if self.store_failure.load(Relaxed) {
+            self.store_failure.store(false, Relaxed);
+        }
+    }
+
+    /// Warns if the refused key looks like a load balancer's address, which all its clients share.
+    pub(super) fn refused(&self, request: &Parts, key: &Key) {
+        let is_forwarded = || {
+            ["x-forwarded-for", "forwarded", "x-real-ip"]
+                .iter()
+                .any(|name| request.headers.contains_key(*name))
+        };
+        if !self.balancer.load(Relaxed)
+            && let Some(peer) =
+                key::ip::peer(&request.extensions).map(|peer| peer.ip().to_canonical())
+            && is_private(peer)
+            && *key == key::Ip::new().key_for(peer)
+            && is_forwarded()
+            && is_first(&self.balancer)
+        {
+            tracing::warn!(
+                %peer,
+                "refused a forwarded request by its peer's address; if that is your load balancer, all \
+                 clients share one limit: use `key::Ip::new().trusted_hops(1)` or `.trusted_proxies(..)`",
+            );
+        }
+    }
+
+    fn misconfigured(&self, advice: &dyn std::fmt::Display) -> (StatusCode, String) {
+        if is_first(&self.misconfiguration) {
+            tracing::error!("cannot rate limit: {advice}");
+        }
+        (StatusCode::INTERNAL_SERVER_ERROR, "The rate limiter is misconfigured.".to_owned())
+    }
+}
+
+fn is_first(logged: &AtomicBool) -> bool {
+    !logged.swap(true, Relaxed)
+}
+
+fn is_private(address: IpAddr) -> bool {
+    address.is_loopback()
+        || match address {
+            IpAddr::V4(address) => address.is_private(),
+            IpAddr::V6(address) => address.is_unique_local(),
+        }
+}

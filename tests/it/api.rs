@@ -1,0 +1,74 @@
+//! What the public types promise, and what the likeliest mistakes are told.
+
+use std::fmt::Debug;
+
+use axum::{Router, body::Body, middleware::map_request, routing::any};
+use tower_quota::{proxy::*, *};
+
+use crate::support::{http::*, logs::Logs};
+
+const fn shareable<T: Send + Sync + Debug>() {}
+const fn sendable<T: Send + Debug>() {}
+const fn error<T: std::error::Error + Send + Sync + Clone + 'static>() {}
+
+macro_rules! each {
+    ($check:ident: $($type:ty),*) => {$(const _: () = $check::<$type>();)*};
+}
+
+each!(shareable: Limit, Limits, Key, Decision, Permit, Quota, Query, Target, Adjustment, Headers, ManualClock);
+each!(shareable: MemoryStore, MemoryStoreBuilder, Redis, RedisBuilder, RedisStore, Batch<'_>, Release<'_>, Check<'_, RedisStore>);
+each!(shareable: RateLimitLayer<key::Ip, MemoryStore>, RateLimit<Router, key::Or<key::Header, key::Visitor>, RedisStore>);
+each!(shareable: key::Cookie, key::Extension<std::rc::Rc<()>>, key::UserId, Proxy, ProxyBuilder, HostPattern);
+each!(sendable: Reply<Decision>, CheckFuture, ResponseFuture<Router, Body>, ResponseBody<Body>);
+each!(error: LimitError, KeyError, StoreError, ProxyError);
+
+#[test]
+fn debug_shows_no_secret() {
+    let redis = Redis::builder("redis://user:hunter2@127.0.0.1")
+        .hash_keys(Some(b"hunter2"))
+        .tls_client_identity("", "hunter2");
+    let store = RedisStore::new(
+        &Redis::builder("redis://:hunter2@127.0.0.1").connect_lazy().unwrap(),
+        "api",
+        Limit::per_day(1),
+    );
+    let layer =
+        RateLimitLayer::new(key::Visitor::new("v").secret("hunter2".repeat(5)), store.clone());
+    let proxy = Proxy::builder().basic_auth("ada", "hunter2").redis(redis.clone());
+    let shown = format!("{redis:?} {layer:?} {proxy:?} {:?}", store.check(Key::secret("hunter2")));
+    assert!(
+        shown.contains("api") && !shown.contains("hunter2") && !shown.contains("104, 117"),
+        "{shown}"
+    );
+}
+
+#[tokio::test]
+async fn refusing_a_load_balancer_is_logged_once_with_the_fix() {
+    for (ip, peer, lines) in [
+        (key::Ip::new(), "10.0.0.1:1", 1),
+        (key::Ip::new(), "198.51.100.1:1", 0),
+        (key::Ip::new().trusted_hops(1), "10.0.0.1:1", 0),
+    ] {
+        let (logs, app) =
+            (Logs::capture(), app(RateLimitLayer::new(ip, MemoryStore::new(Limit::per_hour(1)))));
+        for _ in 0..4 {
+            send(&app, request_from(peer, "/", &[("x-forwarded-for", "203.0.113.7")])).await;
+        }
+        assert_eq!((logs.count("request refused"), logs.count("trusted_hops")), (3, lines));
+    }
+}
+
+#[tokio::test]
+async fn an_auth_layer_on_the_wrong_side_is_logged_once_with_the_fix() {
+    let authenticate = async |mut request: http::Request<Body>| {
+        request.extensions_mut().insert(key::UserId::new(7));
+        request
+    };
+    let limiter = RateLimitLayer::user_id(MemoryStore::new(Limit::per_hour(9)));
+    let (logs, app) = (
+        Logs::capture(),
+        Router::new().fallback(any("")).layer(map_request(authenticate)).layer(limiter),
+    );
+    assert_eq!(statuses(&app, "/", &[], 3).await, [400; 3]);
+    assert_eq!(logs.count("must run before"), 1);
+}
