@@ -62,7 +62,7 @@ pub fn versus_squid(report: &mut Report) -> Result<()> {
     report.note("1 KB responses with no proxy", direct.show("k/s"));
 
     let [a, b, direct] = interleave(
-        7,
+        15,
         [&mut || bulk(Some(ours.port)), &mut || bulk(Some(squid.port)), &mut || bulk(None)],
     )?;
     report.versus("proxy, one bulk tunnel", "GB/s", &a, ("squid", &b), AtLeast(1.5));

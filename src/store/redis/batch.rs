@@ -66,7 +66,7 @@ impl<'a> Batch<'a> {
         let (link, mut jobs) = (self.redis.link(), Vec::new());
         let mut replies = Vec::new();
         for call in self.calls {
-            let queue = |job| jobs.push(Job { joins_next: true, ..job });
+            let mut queue = |job| jobs.push(Job { joins_next: true, ..job });
             let (Call::Check(Check { store, .. }) | Call::Release(Release { store, .. })) = call;
             replies.push(match call {
                 _ if !Arc::ptr_eq(store.redis().link(), link) => {
@@ -76,9 +76,13 @@ impl<'a> Batch<'a> {
                 Call::Check(check) if !check.valid.get() => {
                     Reply::ready(Err(StoreError::invalid_cost()))
                 }
-                Call::Check(check) => {
-                    map(store.prepare(&check.query, queue), BatchOutcome::Decided)
-                }
+                Call::Check(check) => map(
+                    store.prepare(&check.query, |job| {
+                        queue(job);
+                        false
+                    }),
+                    BatchOutcome::Decided,
+                ),
                 Call::Release(release) => map(release.prepare(queue), BatchOutcome::Released),
             });
         }

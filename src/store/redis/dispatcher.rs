@@ -16,7 +16,7 @@ use super::{
 use crate::store::StoreError;
 
 /// Jobs in one script call. Redis serves nobody else while it runs.
-const BATCH: usize = 128;
+pub(super) const BATCH: usize = 128;
 /// How far an explicit batch may stretch a call.
 const MAX_BATCH: usize = 3 * BATCH;
 /// With two calls under way, Redis works on one while we prepare or deliver the other. More would

@@ -64,16 +64,19 @@ pub(super) struct Queue {
 }
 
 /// The caller's end of a job.
-pub(super) struct Pending(oneshot::Receiver<Outcome>);
+pub(super) struct Pending {
+    pub receiver: oneshot::Receiver<Outcome>,
+    /// What [`Link::enqueue`] said: whether it is up to this caller to get the job sent.
+    pub leads: bool,
+}
 
 impl Pending {
-    /// For a job that was only [`enqueue`](Link::enqueue)d, this is also what gets it sent.
     pub(super) async fn outcome(self, link: &Arc<Link>, deadline: Instant) -> Outcome {
-        if self.0.is_empty() {
+        if self.leads && self.receiver.is_empty() {
             // A round trip has its own timer, of the same length.
             solo::send_or_wake(link).await;
         }
-        match timeout_at(deadline, self.0).await {
+        match timeout_at(deadline, self.receiver).await {
             Ok(Ok(outcome)) => outcome,
             _ => Err(StoreError::new(StoreErrorKind::Unavailable, "Redis did not answer in time")),
         }
@@ -108,7 +111,10 @@ impl Link {
 
     pub(super) fn job(&self, work: Work) -> (Job, Pending) {
         let ((reply, receiver), deadline) = (oneshot::channel(), self.deadline());
-        (Job { reply: Some(reply), ..Job::unattended(work, deadline) }, Pending(receiver))
+        (
+            Job { reply: Some(reply), ..Job::unattended(work, deadline) },
+            Pending { receiver, leads: false },
+        )
     }
 
     pub(super) fn call(self: &Arc<Self>, work: Work) -> Pending {
@@ -125,7 +131,9 @@ impl Link {
     }
 
     /// Queues callers' jobs together, and fails at once those that cannot be sent.
-    pub(super) fn enqueue(self: &Arc<Self>, jobs: impl IntoIterator<Item = Job>) {
+    ///
+    /// Returns true if a job is alone in the queue. The task is not woken for that one.
+    pub(super) fn enqueue(self: &Arc<Self>, jobs: impl IntoIterator<Item = Job>) -> bool {
         self.start(None);
         let mut queue = self.queue.lock();
         let mut rejected = Vec::new();
@@ -135,9 +143,15 @@ impl Link {
                 None => queue.jobs.push_back(job),
             }
         }
+        let waiting = queue.jobs.len();
         // Dropping a job can queue a release, so never under the lock.
         drop(queue);
         rejected.into_iter().for_each(|(job, error)| job.fail(error));
+        // Once woken, the task takes all that it has room for.
+        if waiting == 2 || (waiting > 0 && waiting.is_multiple_of(dispatcher::BATCH)) {
+            self.has_work.notify_one();
+        }
+        waiting == 1
     }
 
     fn obstacle(&self, queue: &Queue, _job: &Job) -> Option<StoreError> {

@@ -89,8 +89,12 @@ impl RedisStore {
         Subject { key: target.key.clone(), name: self.shared.names.state(&target.key), limits }
     }
 
-    /// Hands `queue` the jobs that `query` needs, if any.
-    pub(super) fn prepare(&self, query: &Query, mut queue: impl FnMut(Job)) -> Reply<Decision> {
+    /// Hands `queue` the jobs that `query` needs, if any. It says whether the caller must send one.
+    pub(super) fn prepare(
+        &self,
+        query: &Query,
+        mut queue: impl FnMut(Job) -> bool,
+    ) -> Reply<Decision> {
         let link = self.redis().link();
         let question =
             self.question(query, query.targets().map(|target| self.subject(target)).collect());
@@ -111,8 +115,7 @@ impl RedisStore {
 
         let mut send = |question| {
             let (job, pending) = link.job(Work::Decide(question));
-            queue(job);
-            pending
+            Pending { leads: queue(job), ..pending }
         };
         let pending: SmallVec<[Pending; 1]> =
             if link.endpoint.is_cluster() && question.subjects.len() > 1 {

@@ -47,6 +47,10 @@ async fn a_bad_key_fails_only_its_own_check_in_redis() {
         .collect();
     assert_eq!(passed, ["before", "after"]);
     assert_eq!(server.run::<String>("TYPE tq:v1:{api:s:list}"), "list");
+    let plain = strict(&server.connect().await, Limit::per_day(5));
+    assert!(plain.check("list").await.is_err());
+    let together = join_all(["list", "new"].map(|key| plain.check(key).into_future())).await;
+    assert!(together[0].is_err() && together[1].is_ok());
     store.reset("list").await.unwrap();
     assert!(store.check("list").await.unwrap().is_allowed());
 }

@@ -22,7 +22,7 @@ async fn works(builder: RedisBuilder) {
 
 #[tokio::test]
 async fn a_unix_socket_an_acl_user_and_a_database_number() {
-    let commands = "+select +ping +eval +evalsha +time +mget +exists +set +del +scan +unlink \
+    let commands = "+select +ping +eval +evalsha +time +get +mget +exists +set +del +scan +unlink \
         +zadd +zrem +zcount +zscore +zremrangebyscore +pttl +pexpire";
     let server = Server::with(
         &format!("unixsocket {{dir}}/socket\nuser app on >p@ss ~tq:* {commands}"),

@@ -12,14 +12,16 @@ if ARGV[2] then
     local time = call('TIME')
     now = time[1] * 1e6 + time[2]
   end
-  local now_text, values = format('%d', now), call('MGET', unpack(KEYS))
+  -- For a lone key GET is quicker, and tells a key of another type from an absent one.
+  local now_text, count_of_keys = format('%d', now), #KEYS
+  local values = count_of_keys == 1 and { redis.pcall('GET', KEYS[1]), now } or call('MGET', unpack(KEYS))
   -- Sized for a lone check, since growing a table is slow.
   local writes, written, shape, absent = { false, false, false }, 0, 0, nil
   local head, is_gcra, full, gain, period, cost
 
   -- A 32-bit build cannot format the time with %d.
-  local usual = #now_text == 16
-  for i = 1, usual and #KEYS or 0 do
+  local usual = #now_text == 16 and (count_of_keys > 1 or type(values[1]) ~= 'table')
+  for i = 1, usual and count_of_keys or 0 do
     local wanted, count = byte(plan, 2 * i - 1, 2 * i)
     if wanted ~= shape then
       shape = wanted
@@ -43,7 +45,7 @@ if ARGV[2] then
       if used <= 0 then
         at, used = now, 0
       end
-    else
+    elseif count_of_keys > 1 then
       absent = absent or {}
       absent[#absent + 1] = KEYS[i]
     end
@@ -62,7 +64,7 @@ if ARGV[2] then
     for i = 1, written, 3 do
       call('SET', writes[i], writes[i + 1], 'PX', writes[i + 2])
     end
-    values[#values + 1] = now
+    values[count_of_keys + 1] = now
     return values
   end
 end
