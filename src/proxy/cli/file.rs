@@ -19,6 +19,10 @@ pub(super) fn read(path: &Path) -> Result<Vec<Given>, String> {
     let on_line = |line: usize| format!("{}, line {line}", path.display());
     let text = decode(&bytes)
         .map_err(|line| format!("{}: not valid text; save the file as UTF-8", on_line(line)))?;
+    // What a failed copy or a save in progress leaves; on a reload it would lift every cap.
+    if text.trim().is_empty() {
+        return Err(format!("the config file {} is empty", path.display()));
+    }
     let place = |offset: usize| on_line(line_of(&text, offset));
 
     let table = DeTable::parse(&text).map_err(|error| {

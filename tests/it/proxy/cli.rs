@@ -122,6 +122,7 @@ fn a_bad_value_stops_start_up_and_names_the_setting() {
             b"[host-limit]\n'a.test' = 1\nmax-connections = 5",
             "line 3: max-connections must come before",
         ),
+        (b"\r\n", "is empty"),
         (b"connect-ports = []", "line 1: connect-ports: the list is empty"),
         (b"queue = '1s'\nQUEUE = '2s'", "set twice"),
         (b"\nauth = \"a:hunter2\xe9\"", "line 2: not valid text"),
