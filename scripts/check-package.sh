@@ -37,6 +37,7 @@ serves_429() {
 
 cargo package --locked
 tar -xzf "$CARGO_TARGET_DIR"/package/tower-quota-*.crate -C "$work"
+(cd "$work"/tower-quota-* && cargo build --quiet --examples)
 serves_429 "$port" --path "$work"/tower-quota-*
 serves_429 "$((port + 1))" --git "file://$root" tower-quota
 

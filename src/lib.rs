@@ -26,6 +26,7 @@
 //! | run behind a load balancer | [`key::Ip`] |
 //! | weigh, skip, queue or refund requests, or join keys | [`RateLimitLayer`] |
 //! | share a limit across a fleet | `Redis` and `RedisStore` |
+//! | choose the store at run time | [`AnyStore`] |
 //! | limit jobs and outgoing calls | [`StoreExt`] |
 //! | test without sleeping | [`ManualClock`] |
 //!
@@ -35,12 +36,12 @@
 //!
 //! | feature | adds |
 //! | --- | --- |
-//! | `axum` (default) | axum's peer address and matched route; [`Quota`] as an extractor |
-//! | `redis` (default) | `Redis` and `RedisStore`, for one server |
+//! | `axum` (default) | axum 0.8's peer address and matched route; [`Quota`] as an extractor |
+//! | `redis` (default) | `Redis` and `RedisStore`, for one server or a bb8-redis 0.26 pool |
 //! | `redis-tls`, `redis-sentinel`, `redis-cluster` | those deployments |
-//! | `tonic` | tonic's peer address |
+//! | `tonic` | tonic 0.14's peer address |
 //! | `cookies` | `key::Visitor` |
-//! | `metrics` | reports to the `metrics` facade |
+//! | `metrics` | reports to the `metrics` 0.25 facade |
 //! | `serde` | a [`Limit`] as its text form |
 //! | `proxy` | the `proxy` module: a forward proxy that caps connections per host |
 //! | `full` | all of these |
@@ -59,14 +60,14 @@ mod store;
 pub use key::{Key, KeyError, KeyExtractor};
 pub use limit::{Amount, Limit, LimitError};
 pub use middleware::{
-    Headers, IetfDraft, MissingKey, Quota, RateLimit, RateLimitLayer, ResetFormat, ResponseBody,
-    ResponseFuture,
+    Headers, IetfDraft, MissingKey, Quota, RateLimit, RateLimitLayer, RefusalBody, ResetFormat,
+    ResponseBody, ResponseFuture,
 };
 #[cfg(all(fuzzing, feature = "redis"))]
 pub use store::fuzz_redis_reply;
 pub use store::{
-    Adjustment, Check, CheckFuture, Decision, Limits, ManualClock, MemoryStore, MemoryStoreBuilder,
-    Permit, Query, Reply, Store, StoreError, StoreErrorKind, StoreExt, Target,
+    Adjustment, AnyStore, Check, CheckFuture, Decision, Limits, ManualClock, MemoryStore,
+    MemoryStoreBuilder, Permit, Query, Reply, Store, StoreError, StoreErrorKind, StoreExt, Target,
 };
 #[cfg(feature = "redis")]
 pub use store::{Batch, BatchOutcome, OnFailure, Redis, RedisBuilder, RedisStore, Release};

@@ -9,16 +9,18 @@ use std::{
 };
 
 use axum::{Router, response::Html, routing::get};
-use tower_quota::{Limit, MemoryStore, RateLimitLayer, Redis, RedisStore, Store, key};
+use tower_quota::{
+    AnyStore, KeyExtractor, Limit, MemoryStore, RateLimitLayer, Redis, RedisStore, key,
+};
 
 const SECOND: Duration = Duration::from_secs(1);
 
-fn app<S: Store>(
-    backend: &str,
-    store: impl Fn(&str, Limit) -> S,
-    ip: key::Ip,
-    visitor: key::Visitor,
-) -> Router {
+fn app(redis: Option<Redis>, ip: key::Ip, visitor: impl KeyExtractor + Clone) -> Router {
+    let backend = if redis.is_some() { "Redis" } else { "memory" };
+    let store = |name: &str, limit: Limit| match &redis {
+        Some(redis) => AnyStore::new(RedisStore::new(redis, name, limit)),
+        None => AnyStore::new(MemoryStore::new(limit)),
+    };
     // By cookie, with a looser limit on the address so that collecting cookies gains little.
     let per_visitor = |name: &str, limit: Limit| {
         RateLimitLayer::new(visitor.clone(), store(name, limit))
@@ -43,26 +45,36 @@ fn app<S: Store>(
     app
 }
 
+#[cfg(feature = "cookies")]
+fn visitor(ip: key::Ip, secure: bool) -> Result<key::Visitor, String> {
+    let visitor = key::Visitor::new("visitor").fallback(ip).secure(secure);
+    match config::variable::<String>("COOKIE_SECRET")? {
+        Some(secret) if secret.len() < 32 => {
+            Err("COOKIE_SECRET needs at least 32 characters".into())
+        }
+        Some(secret) => Ok(visitor.secret(secret)),
+        None => Ok(visitor),
+    }
+}
+
+/// A checkout always has the feature, through a dev-dependency that packaging strips.
+#[cfg(not(feature = "cookies"))]
+fn visitor(ip: key::Ip, _secure: bool) -> Result<key::Ip, String> {
+    eprintln!("Counting by address; add `--features cookies` to count by cookie.");
+    Ok(ip)
+}
+
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn Error>> {
     tracing_subscriber::fmt::init();
     let hops: usize = config::variable("TRUSTED_HOPS")?.unwrap_or(0);
     let ip = key::Ip::new().trusted_hops(hops);
-    // A router in front is expected to speak HTTPS; without one there is only plain HTTP.
-    let mut visitor = key::Visitor::new("visitor").fallback(ip.clone()).secure(hops > 0);
-    if let Some(secret) = config::variable::<String>("COOKIE_SECRET")? {
-        if secret.len() < 32 {
-            return Err("COOKIE_SECRET needs at least 32 characters".into());
-        }
-        visitor = visitor.secret(secret);
-    }
-    let app = match config::redis_url()? {
-        Some(url) => {
-            let redis = Redis::connect(url).await?;
-            app("Redis", |name, limit| RedisStore::new(&redis, name, limit), ip, visitor)
-        }
-        None => app("memory", |_, limit| MemoryStore::new(limit), ip, visitor),
+    let redis = match config::redis_url()? {
+        Some(url) => Some(Redis::connect(url).await?),
+        None => None,
     };
+    // A router in front is expected to speak HTTPS; without one there is only plain HTTP.
+    let app = app(redis, ip.clone(), visitor(ip, hops > 0)?);
 
     let bind: IpAddr = config::variable("BIND")?.unwrap_or(Ipv4Addr::LOCALHOST.into());
     let port: u16 = config::variable("PORT")?.unwrap_or(8080);

@@ -7,7 +7,8 @@ use super::{Key, KeyError, KeyExtractor, extractor::Issued};
 /// One key or, when that is missing, another. Made by `or`.
 ///
 /// Text or a number from one side never collides with a key from the other. Where both sides give
-/// the same IP address, that is one client and one key.
+/// the same IP address, that is one client and one key. To reset a fallback's key, get it from
+/// [`extract`](KeyExtractor::extract), with a request like the client's.
 #[derive(Debug, Clone)]
 pub struct Or<A, B> {
     first: A,

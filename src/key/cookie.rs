@@ -18,6 +18,8 @@ pub struct Cookie {
 }
 
 impl Cookie {
+    /// Reads the cookie `name`.
+    ///
     /// # Panics
     ///
     /// If `name` is not a valid cookie name.

@@ -13,9 +13,8 @@ use super::{Key, KeyError, KeyExtractor};
 /// Keys by a request extension of any type that implements [`Hash`].
 ///
 /// The key is everything that the value feeds to its hasher, whatever its type, and is treated as
-/// a credential. Rust does
-/// not fix those bytes across platforms or compiler versions, so in a mixed fleet prefer
-/// [`from_fn`](super::from_fn).
+/// a credential. Rust does not fix those bytes across platforms or compiler versions, so in a mixed
+/// fleet prefer [`from_fn`](super::from_fn).
 ///
 /// ```
 /// #[derive(Clone, Hash)]

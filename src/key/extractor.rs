@@ -1,10 +1,14 @@
+use std::sync::Arc;
+
 use http::{HeaderValue, request::Parts};
 
 use super::{Key, KeyError, Or};
 
 /// Finds the [`Key`] that a request is counted for.
 ///
-/// [`from_fn`](super::from_fn) covers most custom keys. Implement this to choose the error.
+/// [`from_fn`](super::from_fn) covers most custom keys. Implement this to choose the error. To
+/// choose an extractor at run time, use a `Box<dyn KeyExtractor>`: a `Visitor` that is called from
+/// an extractor of your own issues no cookie.
 ///
 /// ```
 /// use http::request::Parts;
@@ -58,6 +62,29 @@ pub trait KeyExtractor: Send + Sync + 'static {
         0
     }
 }
+
+macro_rules! pointer_extractors {
+    ($($pointer:ident)*) => {$(
+        impl<K: KeyExtractor + ?Sized> KeyExtractor for $pointer<K> {
+            fn extract(&self, request: &Parts) -> Result<Key, KeyError> {
+                K::extract(self, request)
+            }
+
+            fn extract_issuing(&self, request: &Parts, issued: &mut Issued) -> Result<Key, KeyError> {
+                K::extract_issuing(self, request, issued)
+            }
+
+            fn extract_at_once(&self, extensions: &http::Extensions) -> Option<Key> {
+                K::extract_at_once(self, extensions)
+            }
+
+            fn fallbacks(&self) -> u8 {
+                K::fallbacks(self)
+            }
+        }
+    )*};
+}
+pointer_extractors!(Box Arc);
 
 /// Cookies for the response. Not exported, which seals the method that takes it.
 #[derive(Debug, Default)]

@@ -15,6 +15,8 @@ pub struct Header {
 }
 
 impl Header {
+    /// Reads the header `name`, in any letter case.
+    ///
     /// # Panics
     ///
     /// If `name` is not a valid header name.

@@ -10,7 +10,8 @@ use super::{ForwardingHeader, Key, KeyError, KeyExtractor};
 
 const NO_PEER: &str = "the request has no peer address: serve an axum app with \
     `app.into_make_service_with_connect_info::<SocketAddr>()`, enable this crate's `tonic` \
-    feature for tonic, or insert a `SocketAddr` extension in a hyper service";
+    feature for tonic, insert a `SocketAddr` extension in a hyper service, or in a test add \
+    `MockConnectInfo` after the limiter";
 
 /// Keys by the client's address.
 ///
@@ -62,6 +63,8 @@ impl Ip {
     }
 
     /// Reads this header, and no other, from trusted proxies. The default is `X-Forwarded-For`.
+    ///
+    /// No header is read until you also say whom to trust.
     pub fn header(mut self, header: ForwardingHeader) -> Self {
         self.header = header;
         self

@@ -286,7 +286,8 @@ macro_rules! borrowed_keys {
         }
     )*};
 }
-borrowed_keys!(&str, IpAddr, Ipv4Addr, Ipv6Addr, u32, u64, usize, i32, i64);
+borrowed_keys!(&str, IpAddr, Ipv4Addr, Ipv6Addr);
+borrowed_keys!(u8, u16, u32, u64, u128, usize, i8, i16, i32, i64, isize);
 
 impl From<&String> for Key {
     #[inline(always)]

@@ -14,20 +14,19 @@ pub(crate) const MAX_COST: u64 = 2 * MAX_CAPACITY;
     message = "`{Self}` is not an amount of quota",
     note = "use an integer or a float, such as `5` or `0.5`"
 )]
-pub trait Amount: sealed::Sealed {}
+#[expect(private_bounds, reason = "seals the trait and hides its methods")]
+pub trait Amount: Copy + Measure {}
 
-pub(crate) mod sealed {
-    pub trait Sealed: Copy {
-        /// `None` for a negative amount or NaN.
-        fn millionths(self) -> Option<u64>;
-        fn approximate(self) -> f64;
-    }
+pub(crate) trait Measure {
+    /// `None` for a negative amount or NaN.
+    fn millionths(self) -> Option<u64>;
+    fn approximate(self) -> f64;
 }
 
 macro_rules! integer_amounts {
     ($($int:ty)*) => {$(
         impl Amount for $int {}
-        impl sealed::Sealed for $int {
+        impl Measure for $int {
             #[inline]
             fn millionths(self) -> Option<u64> {
                 let whole = u128::try_from(self).ok()?.min(u128::from(MAX_COST / UNIT));
@@ -42,7 +41,7 @@ macro_rules! integer_amounts {
 integer_amounts!(u8 u16 u32 u64 u128 usize i8 i16 i32 i64 i128 isize);
 
 impl Amount for f64 {}
-impl sealed::Sealed for f64 {
+impl Measure for f64 {
     fn millionths(self) -> Option<u64> {
         if self.is_nan() || self < 0.0 {
             return None;
@@ -58,7 +57,7 @@ impl sealed::Sealed for f64 {
 }
 
 impl Amount for f32 {}
-impl sealed::Sealed for f32 {
+impl Measure for f32 {
     fn millionths(self) -> Option<u64> {
         self.approximate().millionths()
     }
@@ -85,7 +84,7 @@ pub(super) fn over_longer_period(count: f64, period: u64) -> (u64, u64) {
         return (top * UNIT, period * bottom);
     }
     let factor = 10_u64.pow(longest.min((1e9 / count) as u64).max(1).ilog10());
-    (sealed::Sealed::millionths(count * factor as f64).unwrap_or(0), period * factor)
+    (Measure::millionths(count * factor as f64).unwrap_or(0), period * factor)
 }
 
 /// The simple fraction that `value` was computed from, such as `(1, 3)` for `1.0 / 3.0`.

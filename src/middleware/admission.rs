@@ -1,8 +1,12 @@
 //! What an admitted request carries until its response is ready.
 
+use std::sync::Arc;
+
 use http::{Response, header::SET_COOKIE, request::Parts};
 
-use super::{Headers, Quota, ResponseBody, headers::is_refusal, options::RefundIf};
+use super::{
+    Headers, Quota, ResponseBody, headers::is_refusal, options::RefundIf, reporting::Reporter,
+};
 use crate::{
     key::extractor::Issued,
     store::{Decision, Permit, Reply, decision::Standing},
@@ -20,7 +24,23 @@ struct Extras {
     /// For the IETF headers.
     decision: Decision,
     issued: Issued,
-    refund: Option<(RefundIf, Quota)>,
+    refund: Option<Refund>,
+}
+
+/// A charge to give back if the response earns it.
+pub(super) struct Refund {
+    pub earned: RefundIf,
+    pub quota: Quota,
+    pub reporter: Arc<Reporter>,
+}
+
+impl Refund {
+    fn start(self) -> Reply<()> {
+        let reply = self.quota.settle(0);
+        Reply::later(
+            async move { reply.await.inspect_err(|error| self.reporter.refund_lost(error)) },
+        )
+    }
 }
 
 impl Admission {
@@ -42,7 +62,7 @@ impl Admission {
         mut decision: Decision,
         headers: Headers,
         issued: Issued,
-        refund: Option<(RefundIf, Quota)>,
+        refund: Option<Refund>,
     ) -> Self {
         let slim = Decision { permit: decision.permit.take(), details: None, ..decision };
         let needed = decision.details.is_some() || !issued.0.is_empty() || refund.is_some();
@@ -101,8 +121,7 @@ impl Extras {
                 drop(parts.headers.try_append(SET_COOKIE, cookie));
             }
         }
-        let refund =
-            self.refund.filter(|(earned, _)| earned(&parts)).map(|(_, quota)| quota.settle(0));
+        let refund = self.refund.filter(|refund| (refund.earned)(&parts)).map(Refund::start);
         (Response::from_parts(parts, body), refund)
     }
 }

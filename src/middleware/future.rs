@@ -93,9 +93,8 @@ where
                     }
                 }
                 StateProjection::Refunding { refund, finished } => {
-                    if let Err(error) = ready!(Pin::new(refund).poll(cx)) {
-                        tracing::debug!(%error, "a refund was lost");
-                    }
+                    // A lost refund has been logged, and is no reason to fail the response.
+                    drop(ready!(Pin::new(refund).poll(cx)));
                     let Some((response, mut admission)) = finished.take().map(|boxed| *boxed)
                     else {
                         return Poll::Pending;

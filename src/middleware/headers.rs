@@ -148,7 +148,11 @@ impl Headers {
 
     /// Whether `standing` is tighter than the figures that an inner layer has written.
     fn outranks<B>(self, standing: &Standing, response: &Response<B>) -> bool {
-        let number = |value: &HeaderValue| value.to_str().ok()?.parse::<u64>().ok();
+        let number = |value: &HeaderValue| {
+            let text = value.to_str().ok()?;
+            let date = || httpdate::parse_http_date(text).ok()?.duration_since(UNIX_EPOCH).ok();
+            text.parse::<u64>().ok().or_else(|| Some(date()?.as_secs()))
+        };
         let inner = |name| response.headers().get(name).and_then(number);
         let ours =
             (standing.remaining / UNIT, Reverse(number(&self.reset_format.value(standing.reset))));

@@ -1,11 +1,10 @@
 use std::{fmt, sync::Arc, time::Duration};
 
-use bytes::Bytes;
 use http::{Response, request::Parts};
 use tower_layer::Layer;
 
 use super::{
-    Headers, MissingKey, RateLimit,
+    Headers, MissingKey, RateLimit, RefusalBody,
     limiter::Limiter,
     options::{Clause, Options},
     queue::Queue,
@@ -179,7 +178,8 @@ impl<K: KeyExtractor, S: Store> RateLimitLayer<K, S> {
 
     /// Builds the response to a request that is over its limit, in place of the 429.
     ///
-    /// The layer adds its headers to it. Missing keys and store errors keep their own responses.
+    /// Its status is yours to set, and the layer adds its headers. Missing keys and store errors
+    /// keep their own responses. With axum, `(status, body).into_response()` works too.
     ///
     /// ```
     /// # use tower_quota::{Limit, MemoryStore, RateLimitLayer};
@@ -191,12 +191,12 @@ impl<K: KeyExtractor, S: Store> RateLimitLayer<K, S> {
     /// })
     /// # ;
     /// ```
-    pub fn on_reject<B: Into<Bytes>>(
+    pub fn on_reject<B: RefusalBody>(
         mut self,
         respond: impl Fn(&Parts, &Decision) -> Response<B> + Send + Sync + 'static,
     ) -> Self {
         self.options.on_reject =
-            Some(Arc::new(move |request, decision| respond(request, decision).map(Into::into)));
+            Some(Arc::new(move |request, decision| respond(request, decision).map(B::into_bytes)));
         self
     }
 

@@ -6,7 +6,11 @@ use bytes::Bytes;
 use http::{Response, StatusCode, header::SET_COOKIE, request::Parts};
 
 use super::{
-    MissingKey, Quota, admission::Admission, options::Options, rejection, reporting::Fault,
+    MissingKey, Quota,
+    admission::{Admission, Refund},
+    options::Options,
+    rejection,
+    reporting::Fault,
 };
 use crate::{
     key::{Key, KeyExtractor, extractor::Issued},
@@ -148,7 +152,7 @@ impl<K: KeyExtractor, S: Store> Limiter<K, S> {
         tracing::debug!(%key, violated = ?violated(), ?retry_after, degraded = decision.is_degraded(), "request refused");
         // No cookie is issued here, or a limited address would get a fresh key with its refusal.
         let mut response = match &options.on_reject {
-            Some(respond) => respond(request, &decision),
+            Some(respond) => options.reporter.custom_refusal(respond(request, &decision)),
             None => rejection::refusal(request, &decision),
         };
         options.headers.write_refusal(&decision, &mut response);
@@ -175,7 +179,12 @@ impl<K: KeyExtractor, S: Store> Limiter<K, S> {
             request.extensions.insert(quota.clone());
         }
         let headers = if options.shadow { super::Headers::none() } else { options.headers };
-        Admission::full(request, decision, headers, issued, options.refund_if.clone().zip(quota))
+        let refund = options.refund_if.clone().zip(quota).map(|(earned, quota)| Refund {
+            earned,
+            quota,
+            reporter: options.reporter.clone(),
+        });
+        Admission::full(request, decision, headers, issued, refund)
     }
 
     #[cold]

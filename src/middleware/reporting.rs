@@ -5,12 +5,12 @@ use std::{
     sync::atomic::{AtomicBool, Ordering::Relaxed},
 };
 
-use http::{StatusCode, request::Parts};
+use http::{Response, StatusCode, request::Parts};
 
 use super::MissingKey;
 use crate::{
     key::{self, Key, KeyError},
-    store::StoreError,
+    store::{StoreError, StoreErrorKind},
 };
 
 /// Why a request could not be decided.
@@ -26,6 +26,8 @@ pub(super) struct Reporter {
     misconfiguration: AtomicBool,
     advice: AtomicBool,
     balancer: AtomicBool,
+    successful_refusal: AtomicBool,
+    unsupported_refund: AtomicBool,
     /// Cleared when the store answers again.
     store_failure: AtomicBool,
 }
@@ -65,7 +67,7 @@ impl Reporter {
     /// Warns if the refused key looks like a load balancer's address, which all its clients share.
     pub(super) fn refused(&self, request: &Parts, key: &Key) {
         let is_forwarded = || {
-            ["x-forwarded-for", "forwarded", "x-real-ip"]
+            ["x-forwarded-for", "forwarded", "x-real-ip", "cf-connecting-ip"]
                 .iter()
                 .any(|name| request.headers.contains_key(*name))
         };
@@ -82,6 +84,29 @@ impl Reporter {
                 "refused a forwarded request by its peer's address; if that is your load balancer, all \
                  clients share one limit: use `key::Ip::new().trusted_hops(1)` or `.trusted_proxies(..)`",
             );
+        }
+    }
+
+    /// Warns if `on_reject` seems to have forgotten the status.
+    pub(super) fn custom_refusal<B>(&self, response: Response<B>) -> Response<B> {
+        if response.status() == StatusCode::OK
+            && !response.headers().contains_key("grpc-status")
+            && is_first(&self.successful_refusal)
+        {
+            tracing::warn!(
+                "`on_reject` refuses with 200 OK; unless you mean that, set the response's status to 429"
+            );
+        }
+        response
+    }
+
+    pub(super) fn refund_lost(&self, error: &StoreError) {
+        if error.kind() == StoreErrorKind::Unsupported && is_first(&self.unsupported_refund) {
+            tracing::error!(
+                "`refund_if` gives nothing back: the store must implement `Store::adjust`"
+            );
+        } else {
+            tracing::debug!(%error, "a refund was lost");
         }
     }
 

@@ -30,12 +30,11 @@ use super::{
     forward::forward,
     server::Client,
     state::{Counters, Rules},
-    store::AnyStore,
     tunnel,
     upstream::Upstream,
 };
 use crate::{
-    Headers, Key, KeyError, KeyExtractor, Permit, RateLimit, RateLimitLayer, ResponseBody,
+    AnyStore, Headers, Key, KeyError, KeyExtractor, Permit, RateLimit, RateLimitLayer, ResponseBody,
 };
 
 /// Requests that may wait for one host.

@@ -39,7 +39,6 @@ mod relay;
 mod server;
 mod socket;
 mod state;
-mod store;
 mod tunnel;
 mod upstream;
 

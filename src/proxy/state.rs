@@ -18,9 +18,8 @@ use super::{
     gate::{self, Limited},
     hop::Via,
     pool::Pool,
-    store::AnyStore,
 };
-use crate::{Limit, MemoryStore, OnFailure, Redis, RedisStore, StoreError, StoreExt};
+use crate::{AnyStore, Limit, MemoryStore, OnFailure, Redis, RedisStore, StoreError, StoreExt};
 
 pub(super) struct State {
     pub address: SocketAddr,
@@ -92,9 +91,9 @@ impl State {
             Some(redis) => {
                 let store = RedisStore::new(redis, "proxy", Limit::unlimited());
                 [on_failure, OnFailure::Allow, OnFailure::Deny]
-                    .map(|policy| AnyStore::Redis(store.clone().on_failure(policy)))
+                    .map(|policy| AnyStore::new(store.clone().on_failure(policy)))
             }
-            None => std::array::repeat(AnyStore::Memory(MemoryStore::new(Limit::unlimited()))),
+            None => std::array::repeat(AnyStore::new(MemoryStore::new(Limit::unlimited()))),
         };
         let (stores, counters) = (Stores { enforcing, counting, reporting }, Arc::default());
         Arc::new(Self {

@@ -1,5 +1,6 @@
 //! Stores hold limits and each key's state.
 
+mod any;
 mod check;
 mod clock;
 pub(crate) mod decision;
@@ -21,6 +22,7 @@ mod wakeups;
 pub use self::redis::fuzzing::fuzz_redis_reply;
 #[cfg(feature = "redis")]
 pub use self::redis::{Batch, BatchOutcome, OnFailure, Redis, RedisBuilder, RedisStore, Release};
+pub use any::AnyStore;
 pub use check::{Check, CheckFuture};
 pub use clock::ManualClock;
 pub use decision::Decision;
@@ -38,10 +40,11 @@ use crate::key::Key;
 ///
 /// Use a store through [`StoreExt`] or a [`RateLimitLayer`](crate::RateLimitLayer). To write one,
 /// implement [`decide`](Self::decide); the other methods answer
-/// [`Unsupported`](StoreErrorKind::Unsupported) until you override them.
+/// [`Unsupported`](StoreErrorKind::Unsupported) until you override them, so a store that wraps
+/// another should forward them all.
 ///
 /// ```
-/// use tower_quota::{Decision, Key, MemoryStore, Query, Reply, Store};
+/// use tower_quota::{Adjustment, Decision, Key, MemoryStore, Query, Reply, Store};
 ///
 /// /// Lets one key through, and limits the rest.
 /// #[derive(Clone)]
@@ -54,12 +57,25 @@ use crate::key::Key;
 ///         }
 ///         self.1.decide(query)
 ///     }
+///
+///     fn adjust(&self, adjustment: &Adjustment) -> Reply<()> {
+///         self.1.adjust(adjustment)
+///     }
+///
+///     fn forget(&self, key: &Key) -> Reply<()> {
+///         self.1.forget(key)
+///     }
+///
+///     fn forget_all(&self) -> Reply<()> {
+///         self.1.forget_all()
+///     }
 /// }
 /// ```
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is not a rate limit store",
     note = "a limit goes into a store first: `MemoryStore::new(limit)` or `RedisStore::new(&redis, \"name\", limit)`",
-    note = "stores are cheap to clone and clones share state: pass `store.clone()`, not `&store` or an `Arc`"
+    note = "stores are cheap to clone and clones share state: pass `store.clone()`, not `&store` or an `Arc`",
+    note = "to choose a store at run time, wrap each in `AnyStore::new(..)`"
 )]
 pub trait Store: Clone + Send + Sync + 'static {
     /// Charges every target of the query, or refuses and charges none.
@@ -72,19 +88,19 @@ pub trait Store: Clone + Send + Sync + 'static {
         None
     }
 
-    /// Gives quota back, or charges more without asking.
+    /// Gives quota back, or charges more without asking. Refunds and settled costs need it.
     fn adjust(&self, adjustment: &Adjustment) -> Reply<()> {
         let _ = adjustment;
         Reply::ready(Err(StoreError::unsupported("refunds")))
     }
 
-    /// Forgets what one key has used, and any block. Held slots stay held.
+    /// Implements [`StoreExt::reset`], which is the one to call.
     fn forget(&self, key: &Key) -> Reply<()> {
         let _ = key;
         Reply::ready(Err(StoreError::unsupported("resets")))
     }
 
-    /// [`forget`](Self::forget), for every key.
+    /// Implements [`StoreExt::clear`], which is the one to call.
     fn forget_all(&self) -> Reply<()> {
         Reply::ready(Err(StoreError::unsupported("clearing")))
     }

@@ -2,7 +2,10 @@
 
 use std::fmt::Debug;
 
-use axum::{Router, body::Body, middleware::map_request, routing::any};
+use axum::{
+    Json, Router, body::Body, middleware::map_request, response::IntoResponse, routing::any,
+};
+use http::StatusCode;
 use tower_quota::{proxy::*, *};
 
 use crate::support::{http::*, logs::Logs};
@@ -16,7 +19,7 @@ macro_rules! each {
 }
 
 each!(shareable: Limit, Limits, Key, Decision, Permit, Quota, Query, Target, Adjustment, Headers, ManualClock);
-each!(shareable: MemoryStore, MemoryStoreBuilder, Redis, RedisBuilder, RedisStore, Batch<'_>, Release<'_>, Check<'_, RedisStore>);
+each!(shareable: AnyStore, MemoryStore, MemoryStoreBuilder, Redis, RedisBuilder, RedisStore, Batch<'_>, Release<'_>, Check<'_, RedisStore>);
 each!(shareable: RateLimitLayer<key::Ip, MemoryStore>, RateLimit<Router, key::Or<key::Header, key::Visitor>, RedisStore>);
 each!(shareable: key::Cookie, key::Extension<std::rc::Rc<()>>, key::UserId, Proxy, ProxyBuilder, HostPattern);
 each!(sendable: Reply<Decision>, CheckFuture, ResponseFuture<Router, Body>, ResponseBody<Body>);
@@ -25,7 +28,7 @@ each!(error: LimitError, KeyError, StoreError, ProxyError);
 #[test]
 fn debug_shows_no_secret() {
     let redis = Redis::builder("redis://user:hunter2@127.0.0.1")
-        .hash_keys(Some(b"hunter2"))
+        .hash_secret("hunter2")
         .tls_client_identity("", "hunter2");
     let store = RedisStore::new(
         &Redis::builder("redis://:hunter2@127.0.0.1").connect_lazy().unwrap(),
@@ -71,4 +74,51 @@ async fn an_auth_layer_on_the_wrong_side_is_logged_once_with_the_fix() {
     );
     assert_eq!(statuses(&app, "/", &[], 3).await, [400; 3]);
     assert_eq!(logs.count("must run before"), 1);
+}
+
+#[tokio::test]
+async fn a_refusal_can_be_an_axum_response_and_a_forgotten_status_is_logged_once() {
+    for (status, lines) in [(StatusCode::TOO_MANY_REQUESTS, 0), (StatusCode::OK, 1)] {
+        let layer = RateLimitLayer::ip(MemoryStore::new(Limit::per_hour(0)))
+            .on_reject(move |_, decision| (status, Json([decision.limit()])).into_response());
+        let (logs, app) = (Logs::capture(), app(layer));
+        get(&app, "/").await;
+        let refused = get(&app, "/").await;
+        assert_eq!((refused.status(), logs.count("set the response's status")), (status, lines));
+        assert_eq!(refused.headers()["content-type"], "application/json");
+        assert_eq!(text(refused).await, "[0]");
+    }
+}
+
+#[tokio::test]
+async fn a_store_that_cannot_refund_is_logged_once_with_the_fix() {
+    #[derive(Clone)]
+    struct DecidesOnly(MemoryStore);
+    impl Store for DecidesOnly {
+        fn decide(&self, query: &Query) -> Reply<Decision> {
+            self.0.decide(query)
+        }
+    }
+    let store = DecidesOnly(MemoryStore::new(Limit::per_hour(2)));
+    let (logs, app) = (Logs::capture(), app(RateLimitLayer::ip(store).refund_if(|_| true)));
+    assert_eq!(statuses(&app, "/", &[], 3).await, [200, 200, 429]);
+    assert_eq!(logs.count("Store::adjust"), 1);
+}
+
+#[tokio::test]
+async fn a_store_and_an_extractor_chosen_at_run_time_lose_nothing() {
+    let store = AnyStore::new(MemoryStore::new(Limit::per_hour(1)));
+    let visitor: Box<dyn KeyExtractor> = Box::new(key::Visitor::new("v"));
+    let app = app(RateLimitLayer::new(visitor, store.clone()).refund_if(|_| true));
+    for _ in 0..2 {
+        let response = get(&app, "/").await;
+        assert!(response.status() == 200 && response.headers().contains_key("set-cookie"));
+    }
+
+    let passes = async || store.check("k").await.unwrap().is_allowed();
+    assert_eq!([passes().await, passes().await], [true, false]);
+    store.reset("k").await.unwrap();
+    assert!(passes().await);
+    store.clear().await.unwrap();
+    assert!(passes().await);
 }

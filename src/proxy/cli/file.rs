@@ -108,11 +108,11 @@ fn line_of(text: &str, offset: usize) -> usize {
     1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
 }
 
-/// Names the setting on a line that is not TOML, without quoting its value.
+/// Names the setting on a line that is not TOML, without quoting anything: it may hold a password.
 fn explain(text: &str, offset: usize, message: &str) -> String {
     let line = text.lines().nth(line_of(text, offset) - 1).unwrap_or_default();
-    let key =
-        line.split_once(['=', ':']).map_or(String::new(), |(key, _)| format!("{}: ", key.trim()));
+    let named = line.split(['=', ':', '"', '\'']).next().and_then(setting_named);
+    let key = named.map_or(String::new(), |setting| format!("{}: ", setting.name));
     let hint = if line.contains(['“', '”', '‘', '’']) {
         "use straight quotes"
     } else if line.contains('\u{a0}') {

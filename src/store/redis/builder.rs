@@ -97,21 +97,28 @@ impl RedisBuilder {
         self
     }
 
-    /// Stores every key as a digest, addresses and user ids too.
+    /// Whether to store every key as a digest, addresses and user ids too.
     ///
-    /// With a secret, whoever reads Redis cannot find an address by trying them all. Every node
-    /// needs the same setting, and changing it starts all keys afresh.
-    pub fn hash_keys(mut self, secret: Option<&[u8]>) -> Self {
-        self.settings.hashing = Some(format::hashing_key(secret.unwrap_or_default()));
+    /// Every node needs the same setting, and changing it starts all keys afresh.
+    pub fn hash_keys(mut self, hash: bool) -> Self {
+        self.settings.hashing =
+            hash.then(|| self.settings.hashing.unwrap_or_else(|| format::hashing_key(b"")));
         self
     }
 
-    /// Sends the time with each call, for servers that refuse `TIME` in scripts.
+    /// Switches on [`hash_keys`](Self::hash_keys) with a secret, so that whoever reads Redis cannot
+    /// find an address by trying them all.
+    pub fn hash_secret(mut self, secret: impl AsRef<[u8]>) -> Self {
+        self.settings.hashing = Some(format::hashing_key(secret.as_ref()));
+        self
+    }
+
+    /// Whether to send the time with each call, for servers that refuse `TIME` in scripts.
     ///
     /// Nodes set their clocks by a shared key's TTL, so they agree to about a millisecond plus a
     /// round trip, whatever their system clocks say.
-    pub fn client_clock(mut self) -> Self {
-        self.settings.time = Source::Client;
+    pub fn client_clock(mut self, client_clock: bool) -> Self {
+        self.settings.time = if client_clock { Source::Client } else { Source::Server };
         self
     }
 

@@ -28,26 +28,26 @@ pub(super) struct Tls {
 }
 
 pub(super) enum Endpoint {
-    Server(Client),
+    Server(Box<Client>),
     Pool(Pool<RedisConnectionManager>),
     #[cfg(feature = "redis-sentinel")]
-    Sentinel(tokio::sync::Mutex<redis::sentinel::SentinelClient>),
+    Sentinel(Box<tokio::sync::Mutex<redis::sentinel::SentinelClient>>),
     #[cfg(feature = "redis-cluster")]
-    Cluster(redis::cluster::ClusterClient),
+    Cluster(Box<redis::cluster::ClusterClient>),
 }
 
 impl Endpoint {
     /// Checks the address without touching the network.
     pub(super) fn new(address: Address, tls: &Tls) -> RedisResult<Self> {
         Ok(match address {
-            Address::Server(url) => Self::Server(tls.client(parse(&url)?)?),
+            Address::Server(url) => Self::Server(tls.client(parse(&url)?)?.into()),
             Address::Pool(pool) => Self::Pool(pool),
             #[cfg(feature = "redis-sentinel")]
             Address::Sentinel { sentinels, primary } => {
-                Self::Sentinel(sentinel(&sentinels, &primary, tls)?.into())
+                Self::Sentinel(Box::new(sentinel(&sentinels, &primary, tls)?.into()))
             }
             #[cfg(feature = "redis-cluster")]
-            Address::Cluster(urls) => Self::Cluster(cluster(&urls, tls)?),
+            Address::Cluster(urls) => Self::Cluster(cluster(&urls, tls)?.into()),
         })
     }
 

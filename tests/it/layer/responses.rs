@@ -49,6 +49,10 @@ on_every_store! {
         assert_eq!(figures(get(&costly, "/").await.headers()), "100 40 2160 720");
         let tied = app(layer(Limit::per_second(1))).layer(layer(Limit::per_day(1)));
         assert_eq!(figures(get(&tied, "/").await.headers()), "1 0 86400 -");
+        let dated = |limit| layer(limit).headers(Headers::new().reset_format(ResetFormat::HttpDate));
+        let response = get(&app(dated(Limit::per_second(1))).layer(dated(Limit::per_day(1))), "/").await;
+        let reset = httpdate::parse_http_date(response.headers()["x-ratelimit-reset"].to_str().unwrap());
+        assert!(reset.unwrap() > SystemTime::now() + secs(80_000));
     }
 
     async fn nested_layers_report_the_tightest_limit_once(backend) {

@@ -123,6 +123,8 @@ fn a_bad_value_stops_start_up_and_names_the_setting() {
             "line 3: max-connections must come before",
         ),
         (b"\r\n", "is empty"),
+        (b"redis-password \"hunter2==\"", "line 1: redis-password"),
+        (b"auth hunter2:x", "line 1"),
         (b"connect-ports = []", "line 1: connect-ports: the list is empty"),
         (b"queue = '1s'\nQUEUE = '2s'", "set twice"),
         (b"\nauth = \"a:hunter2\xe9\"", "line 2: not valid text"),

@@ -91,12 +91,12 @@ async fn keys_are_named_as_documented() {
             "h:9226fe80c12ed6060b9ae40c89097e7099bdae10",
         ),
         (
-            &plain.clone().hash_keys(None),
+            &plain.clone().hash_keys(true),
             address("192.0.2.1"),
             "k:e73eaaa775e5c8329eb68c37cf584dafb08dc534",
         ),
         (
-            &plain.clone().hash_keys(Some(b"secret")),
+            &plain.clone().hash_secret("secret").hash_keys(true),
             address("192.0.2.1"),
             "k:4cdb32cbb965292eb6e7e3a7e2ff4c9661cabf4c",
         ),

@@ -40,7 +40,7 @@ async fn the_client_clock_works_without_time_and_follows_the_fleet() {
     // Another node started the fleet's clock in 2001, so this node's own is decades off.
     server.run::<()>("SET tq:v1:{clock} 1000086400000 PX 86400000");
     let store =
-        strict(&server.builder().client_clock().connect().await.unwrap(), Limit::per_day(2));
+        strict(&server.builder().client_clock(true).connect().await.unwrap(), Limit::per_day(2));
     assert_eq!(passes(&store, 3).await, 2);
     let value: String = server.run("GET tq:v1:{api:s:k}");
     let stored_seconds = value.split(' ').nth(1).unwrap().parse::<u64>().unwrap() / 1_000_000;

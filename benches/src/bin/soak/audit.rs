@@ -120,24 +120,25 @@ impl Audit {
     }
 
     fn slots(&mut self, route: &str, policy: &str, runs: &[(f64, f64)]) {
-        let (mut running, mut peaks) = (Vec::new(), [0, 0]);
+        let (mut running, mut peaks) = (Vec::new(), [0, 0, 0]);
         for &(from, to) in runs {
             running.retain(|&end| end > from);
             running.push(to);
-            let disturbed = self.outages.iter().any(|outage| outage.covers(from));
-            peaks[usize::from(disturbed)] = running.len().max(peaks[usize::from(disturbed)]);
+            let outage = self.outages.iter().find(|outage| outage.covers(from));
+            let peak = &mut peaks[outage.map_or(0, |outage| 1 + usize::from(outage.loses_leases))];
+            *peak = running.len().max(*peak);
         }
-        // Around a restart, new leases can be granted before the lost ones are put back.
-        let most = match policy {
-            "deny" => 2 * SLOTS,
-            "local" => (2 + NODES as usize) * SLOTS,
+        let most = |in_redis: usize| match policy {
+            "deny" => in_redis,
+            "local" => in_redis + NODES as usize * SLOTS,
             _ => usize::MAX,
         };
+        let [steady, frozen, lost] = peaks;
+        // New leases can be granted before the lost ones are put back.
         self.expect(
-            peaks[0] == SLOTS && peaks[1] <= most,
+            steady == SLOTS && frozen <= most(SLOTS) && lost <= most(2 * SLOTS),
             format!(
-                "{route}: at most {} of {SLOTS} slots while Redis was up, {} around outages",
-                peaks[0], peaks[1]
+                "{route}: at most {steady} of {SLOTS} slots while Redis was up, {frozen} around a freeze, {lost} while leases were lost"
             ),
         );
     }
