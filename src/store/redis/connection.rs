@@ -59,18 +59,13 @@ impl Call {
 }
 
 impl Connection {
-    /// One timeout covers loading the script too.
     pub(super) async fn run(&mut self, call: &Call) -> RedisResult<Value> {
-        let limit = self.timeout;
-        let attempts = async {
-            match self.exchange(&call.by_hash).await {
-                Err(error) if error.kind() == ErrorKind::Server(ServerErrorKind::NoScript) => {
-                    self.exchange(&call.by_source()).await
-                }
-                result => result,
+        match self.send(&call.by_hash).await {
+            Err(error) if error.kind() == ErrorKind::Server(ServerErrorKind::NoScript) => {
+                self.send(&call.by_source()).await
             }
-        };
-        within(limit, attempts).await
+            result => result,
+        }
     }
 
     pub(super) async fn send(&mut self, command: &Cmd) -> RedisResult<Value> {

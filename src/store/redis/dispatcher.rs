@@ -51,16 +51,20 @@ pub(super) async fn run(link: &Arc<Link>, mut opened: Option<Connection>) {
         let Some(connection) = connection else { break };
         *link.connection.lock() = Some(connection.clone());
         let healthy = dispatcher.serve(connection).await;
+        link.queue.lock().solo.lose_connection();
         *link.connection.lock() = None;
         if healthy {
             break;
         }
     }
-    let (unsent, _orphans) = {
-        let mut queue = link.queue.lock();
-        (mem::take(&mut queue.jobs), mem::take(&mut queue.solo.orphans))
-    };
-    link.flushed.send_replace(Some(unsent.is_empty() && dispatcher.parked.is_empty()));
+    let mut queue = link.queue.lock();
+    queue.ended = true;
+    let flushed = queue.jobs.is_empty() && queue.solo.is_idle() && dispatcher.parked.is_empty();
+    let unsent = (mem::take(&mut queue.jobs), queue.solo.adopt().collect::<Vec<_>>());
+    // Dropping a job can queue a release, so never under the lock.
+    drop(queue);
+    drop(unsent);
+    link.flushed.send_replace(Some(flushed));
 }
 
 impl<'a> Dispatcher<'a> {
@@ -109,7 +113,7 @@ impl<'a> Dispatcher<'a> {
         let mut room = least_room;
         let mut upkeep = FuturesUnordered::new();
         loop {
-            calls.extend(link.queue.lock().solo.orphans.drain(..));
+            link.queue.lock().solo.adopt().for_each(|call| calls.push(call));
             if healthy && calls.len() < room {
                 self.send_renewals(&connection, &calls);
                 self.send_batch(&connection, &calls, 1);
@@ -121,7 +125,10 @@ impl<'a> Dispatcher<'a> {
             }
             let ends = calls.is_empty() && (!healthy || self.is_drained());
             match &mut link.queue.lock().solo {
-                solo if calls.is_empty() && !ends => solo.offer(&connection),
+                // A Cluster call can take several steps, which must not wait for a caller's polls.
+                solo if calls.is_empty() && !ends && !link.endpoint.is_cluster() => {
+                    solo.offer(&connection)
+                }
                 solo => solo.withdraw(),
             }
             if ends {
@@ -299,6 +306,6 @@ impl<'a> Dispatcher<'a> {
 
     fn is_drained(&self) -> bool {
         let queue = self.link.queue.lock();
-        queue.closed && queue.jobs.is_empty()
+        queue.closed && queue.jobs.is_empty() && queue.solo.is_idle()
     }
 }

@@ -60,6 +60,8 @@ pub(super) struct Queue {
     /// While set, the breaker is open and calls fail at once with this.
     pub outage: Option<StoreError>,
     pub closed: bool,
+    /// Whether the task has sent the last that it will.
+    pub ended: bool,
     pub solo: Solo,
 }
 
@@ -72,11 +74,14 @@ pub(super) struct Pending {
 
 impl Pending {
     pub(super) async fn outcome(self, link: &Arc<Link>, deadline: Instant) -> Outcome {
-        if self.leads && self.receiver.is_empty() {
-            // A round trip has its own timer, of the same length.
-            solo::send_or_wake(link).await;
-        }
-        match timeout_at(deadline, self.receiver).await {
+        let Self { mut receiver, leads } = self;
+        let answer = async {
+            if leads && receiver.is_empty() {
+                solo::send_or_wake(link).await;
+            }
+            (&mut receiver).await
+        };
+        match timeout_at(deadline, answer).await {
             Ok(Ok(outcome)) => outcome,
             _ => Err(StoreError::new(StoreErrorKind::Unavailable, "Redis did not answer in time")),
         }

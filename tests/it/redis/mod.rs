@@ -7,6 +7,7 @@ mod deployments;
 mod failures;
 mod format;
 mod leases;
+mod lone;
 mod parity;
 mod refusals;
 mod time;

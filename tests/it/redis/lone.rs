@@ -1,0 +1,51 @@
+//! A caller that finds the connection idle makes its own round trip.
+
+use futures_util::poll;
+use tokio::task::{consume_budget, coop::has_budget_remaining};
+use tower_quota::*;
+
+use super::strict;
+use crate::{
+    behaviour::passes,
+    support::{ms, redis::Server},
+};
+
+#[tokio::test]
+async fn a_caller_that_is_slow_to_poll_fails_nobody_else() {
+    for flushes_scripts in [false, true] {
+        let server = Server::start().await;
+        let redis = server.builder().timeout(ms(1_000)).connect().await.unwrap();
+        let store = strict(&redis, Limit::per_day(99));
+        assert_eq!(passes(&store, 2).await, 2);
+        if flushes_scripts {
+            server.run::<()>("SCRIPT FLUSH");
+        }
+        while !flushes_scripts && has_budget_remaining() {
+            consume_budget().await;
+        }
+        let mut slow = store.check("slow").into_future();
+        assert!(poll!(&mut slow).is_pending());
+        tokio::time::sleep(ms(1_200)).await;
+        // Loading the script takes a second step, for which its own deadline has passed.
+        assert_eq!(slow.await.is_ok(), !flushes_scripts);
+        assert_eq!(passes(&store, 5).await, 5);
+    }
+}
+
+#[tokio::test]
+async fn shutdown_waits_for_its_call_and_releases_the_slot_that_it_left() {
+    let server = Server::start().await;
+    let redis = server.connect().await;
+    let store = strict(&redis, Limit::concurrent(1));
+    assert!(store.peek("k").await.unwrap().is_allowed());
+    tokio::task::yield_now().await;
+
+    server.signal("STOP");
+    let (mut check, mut shutdown) = (store.check("k").into_future(), Box::pin(redis.shutdown()));
+    assert!(poll!(&mut check).is_pending());
+    assert!(tokio::time::timeout(ms(100), &mut shutdown).await.is_err());
+    drop(check);
+    server.signal("CONT");
+    shutdown.await.unwrap();
+    assert_eq!((server.calls("zadd"), server.keys()), (1, vec![]));
+}
