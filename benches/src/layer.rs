@@ -111,7 +111,7 @@ pub async fn serve(limiter: &str, port: u16) -> Result<()> {
 
 pub fn under_wrk(report: &mut Report) -> Result<()> {
     let names = ["none", "ours", "tower_governor"];
-    let mut latencies = names.map(|_| Sample(Vec::new()));
+    let mut latencies = names.map(|_| Vec::new());
     let mut runs = Vec::new();
     for (name, latencies) in names.iter().zip(&mut latencies) {
         let server = Server::own(&format!("serve {name} {{port}}"))?;
@@ -119,7 +119,7 @@ pub fn under_wrk(report: &mut Report) -> Result<()> {
             // The closure must own the server, and not just its port.
             let server = &server;
             wrk::run(server.port, None)
-                .map(|run| (latencies.0.push(run.p99_ms), run.thousands_per_second).1)
+                .map(|run| (latencies.push(run.p99_ms), run.thousands_per_second).1)
         });
     }
     let [none, ours, theirs] = &mut runs[..] else { unreachable!() };
@@ -128,7 +128,7 @@ pub fn under_wrk(report: &mut Report) -> Result<()> {
     for ((name, speed), latency) in names.iter().zip(speeds).zip(latencies) {
         report.note(
             &format!("axum under wrk, limiter: {name}"),
-            format!("{}, p99 {}", speed.show("k/s"), latency.show("ms")),
+            format!("{}, p99 {}", speed.show("k/s"), Sample::after_warm_up(latency).show("ms")),
         );
     }
     Ok(())

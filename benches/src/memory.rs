@@ -47,7 +47,7 @@ fn speed<K: Sync>(keys: &[K], threads: usize, check: impl Fn(&K) -> bool + Sync)
             (0..threads).map(|thread| scope.spawn(move || work(thread))).collect();
         handles.into_iter().filter_map(|handle| handle.join().ok()).sum()
     });
-    ensure!(passed == threads * CHECKS, "a check was refused");
+    ensure!(passed == threads * CHECKS, "a check had the wrong result");
     Ok(passed as f64 / start.elapsed().as_secs_f64() / 1e6)
 }
 
@@ -87,16 +87,23 @@ pub fn versus_governor(report: &mut Report) -> Result<()> {
     for (label, width) in [("9-byte", 4), ("36-byte", 31), ("100-byte", 95)] {
         let keys: Vec<String> = (0..10_000).map(|index| format!("user:{index:0width$}")).collect();
         let (store, governor) = (store(), RateLimiter::keyed(quota()));
-        let [ours, theirs] = interleave(
+        let tuned = RateLimiter::dashmap_with_hasher(quota(), ahash::RandomState::new());
+        let [ours, theirs, tuned] = interleave(
             ROUNDS,
-            [&mut || speed(&keys, 1, |key| passes(&store, key)), &mut || {
-                speed(&keys, 1, |key| governor.check_key(key).is_ok())
-            }],
+            [
+                &mut || speed(&keys, 1, |key| passes(&store, key)),
+                &mut || speed(&keys, 1, |key| governor.check_key(key).is_ok()),
+                &mut || speed(&keys, 1, |key| tuned.check_key(key).is_ok()),
+            ],
         )?;
         let work = format!("memory, 10,000 {label} string keys");
         // Above 45 bytes a key is first hashed with BLAKE3, so that it takes no more memory.
         if width < 45 {
             report.versus(&work, "M/s", &ours, ("governor", &theirs), AtLeast(1.0));
+            report.note(
+                &format!("{work}, against governor with ahash"),
+                format!("{:.2}×", ours.over(&tuned)),
+            );
         } else {
             report.note(&work, format!("{}; governor: {}", ours.show("M/s"), theirs.show("M/s")));
         }
@@ -113,10 +120,17 @@ pub fn heap(report: &mut Report) -> Result<()> {
     report.versus(
         "heap per key, 1,000,000 IP keys",
         "bytes",
-        &figure("ours")?,
-        ("governor", &figure("governor")?),
+        &figure("ours at 1000000:")?,
+        ("governor", &figure("governor at 1000000:")?),
         AtMost(1.0),
     );
+    for (count, label) in [(10_000, "10,000"), (100_000, "100,000"), (900_000, "900,000")] {
+        let bytes = |name: &str| figure(&format!("{name} at {count}:")).map(|it| it.show("bytes"));
+        report.note(
+            &format!("heap per key, {label} IP keys"),
+            format!("{}; governor: {}", bytes("ours")?, bytes("governor")?),
+        );
+    }
     let (keys, peak) = (figure("most keys")?.median(), figure("peak")?.show("MB"));
     report.note(
         "10,000,000 distinct keys through a default store",
@@ -129,17 +143,32 @@ pub fn algorithms(report: &mut Report) -> Result<()> {
     let keys: Vec<IpAddr> = (0..10_000).map(address).collect();
     for (name, limit) in &crate::roomy_limits()[1..] {
         let store = MemoryStore::new(limit);
-        let [ours] = interleave(3, [&mut || speed(&keys, 1, |key| passes(&store, *key))])?;
+        let [ours] = interleave(5, [&mut || speed(&keys, 1, |key| passes(&store, *key))])?;
         report.note(&format!("memory, {name}, 10,000 keys, 1 thread"), ours.show("M/s"));
     }
 
+    let [(_, gcra), _, (_, window), ..] = crate::roomy_limits();
+    let (both, spent) = (MemoryStore::new([gcra, window]), MemoryStore::new(Limit::per_day(1)));
+    ensure!(keys.iter().all(|key| passes(&spent, *key)), "a new key was refused");
+    let [both, refusals] = interleave(
+        5,
+        [&mut || speed(&keys, 1, |key| passes(&both, *key)), &mut || {
+            speed(&keys, 1, |key| !passes(&spent, *key))
+        }],
+    )?;
+    report.note("memory, two limits, 10,000 keys, 1 thread", both.show("M/s"));
+    report.note("memory, GCRA refusals, 10,000 keys, 1 thread", refusals.show("M/s"));
+
     let holding = |count: usize| {
         let store = MemoryStore::new(Limit::concurrent(20_000));
-        ((0..count).map(|_| now(store.check(address(0)))).collect::<Vec<_>>(), store)
+        let held =
+            (0..count).map(|_| now(store.check(address(0)))).collect::<Result<Vec<_>, _>>()?;
+        ensure!(held.iter().all(|decision| decision.is_allowed()), "a slot was refused");
+        Ok((held, store))
     };
-    let ((_few, among_few), (_many, among_many)) = (holding(10), holding(10_000));
+    let ((_few, among_few), (_many, among_many)) = (holding(10)?, holding(10_000)?);
     let [few, many] = interleave(
-        3,
+        5,
         [&mut || speed(&keys[..1], 1, |key| passes(&among_few, *key)), &mut || {
             speed(&keys[..1], 1, |key| passes(&among_many, *key))
         }],
@@ -150,7 +179,7 @@ pub fn algorithms(report: &mut Report) -> Result<()> {
     );
 
     let (mut growing, mut evicting, mut theirs) = (Vec::new(), Vec::new(), Vec::new());
-    for _ in 0..5 {
+    for _ in 0..=5 {
         let (store, governor) =
             (MemoryStore::new(Limit::per_hour(100)), RateLimiter::keyed(quota()));
         growing.push(longest(0..1_000_000, |key| passes(&store, key))?);
@@ -158,7 +187,7 @@ pub fn algorithms(report: &mut Report) -> Result<()> {
         theirs.push(longest(0..1_000_000, |key| governor.check_key(&key).is_ok())?);
     }
     let [growing, evicting, theirs] =
-        [growing, evicting, theirs].map(|figures| Sample(figures).show("ms"));
+        [growing, evicting, theirs].map(|figures| Sample::after_warm_up(figures).show("ms"));
     report.note(
         "longest single check while growing to 1,000,000 keys",
         format!("{growing}; governor: {theirs}"),

@@ -53,6 +53,7 @@ impl Limiter for Counting {
             poll
         })
         .await?;
+        ensure!(!decision.is_degraded(), "a check was decided without Redis");
         if waited {
             self.1.fetch_add(1, Relaxed);
         }
@@ -104,10 +105,20 @@ fn load(runtime: &Runtime, limiter: &impl Limiter, callers: usize, keys: usize) 
     Ok(Load { checks, allowed, seconds: start.elapsed().as_secs_f64() })
 }
 
-/// Thousands of decisions a second, all allowed.
-fn speed(runtime: &Runtime, limiter: &impl Limiter, callers: usize, keys: usize) -> Result<f64> {
+fn allowed_load(
+    runtime: &Runtime,
+    limiter: &impl Limiter,
+    callers: usize,
+    keys: usize,
+) -> Result<Load> {
     let load = load(runtime, limiter, callers, keys)?;
     ensure!(load.allowed == load.checks, "a check was refused");
+    Ok(load)
+}
+
+/// Thousands of decisions a second, all allowed.
+fn speed(runtime: &Runtime, limiter: &impl Limiter, callers: usize, keys: usize) -> Result<f64> {
+    let load = allowed_load(runtime, limiter, callers, keys)?;
     Ok(load.checks / load.seconds / 1e3)
 }
 
@@ -131,7 +142,7 @@ fn bytes_per_key(runtime: &Runtime, server: &Server, limiter: &impl Limiter) -> 
     let before = used()?;
     runtime.block_on(async {
         for index in 0..10_000 {
-            limiter.allows(&format!("user:{index}")).await?;
+            ensure!(limiter.allows(&format!("user:{index}")).await?, "a new key was refused");
         }
         anyhow::Ok(())
     })?;
@@ -174,10 +185,16 @@ pub fn versus_rate_tier(report: &mut Report) -> Result<()> {
     }
 
     let flooded = Counting(RedisStore::new(&redis, "flood", Limit::per_second(10)), Arc::default());
+    let mut speeds = Vec::new();
     let [share] = interleave(
         5,
         [&mut || {
-            let checks = load(&runtime, &flooded, CALLERS, 1)?.checks;
+            let Load { checks, allowed, seconds } = load(&runtime, &flooded, CALLERS, 1)?;
+            ensure!(
+                (1.0..=10.0 + 10.0 * seconds).contains(&allowed),
+                "the flood got {allowed} through"
+            );
+            speeds.push(checks / seconds / 1e6);
             Ok(100.0 * flooded.1.swap(0, Relaxed) as f64 / checks)
         }],
     )?;
@@ -188,12 +205,13 @@ pub fn versus_rate_tier(report: &mut Report) -> Result<()> {
         share.median() / 100.0,
         AtMost(0.01),
     );
+    report.note("Redis, checks answered in that flood", Sample::after_warm_up(speeds).show("M/s"));
 
     for (work, callers) in [("256 callers", CALLERS), ("one caller", 1)] {
         let [a, b] = interleave(
             5,
-            [&mut || cpu(&servers, || load(&runtime, &ours, callers, 10_000)), &mut || {
-                cpu(&servers, || load(&runtime, &theirs, callers, 10_000))
+            [&mut || cpu(&servers, || allowed_load(&runtime, &ours, callers, 10_000)), &mut || {
+                cpu(&servers, || allowed_load(&runtime, &theirs, callers, 10_000))
             }],
         )?;
         report.note(
@@ -209,13 +227,16 @@ pub fn versus_rate_tier(report: &mut Report) -> Result<()> {
 }
 
 pub fn algorithms_and_cluster(report: &mut Report) -> Result<()> {
-    let (runtime, server) = (Runtime::new()?, Server::redis("")?);
+    let (runtime, servers) = (Runtime::new()?, [Server::redis("")?]);
+    let [server] = &servers;
     let redis = runtime.block_on(Redis::connect(server.redis_url()))?;
     let [(_, gcra), others @ ..] = crate::roomy_limits();
     for (name, limit) in others {
         let store = RedisStore::new(&redis, name, limit);
-        let [ours] = interleave(3, [&mut || speed(&runtime, &store, CALLERS, 10_000)])?;
-        report.note(&format!("Redis, {name}, 256 callers, 10,000 keys"), ours.show("k/s"));
+        report.note(
+            &format!("Redis, {name}, 256 callers, 10,000 keys"),
+            speed_and_cpu(&runtime, &store, &servers)?,
+        );
     }
 
     let [among_few, among_many] =
@@ -224,6 +245,10 @@ pub fn algorithms_and_cluster(report: &mut Report) -> Result<()> {
     for store in [&among_few; 10].into_iter().chain([&among_many; 10_000]) {
         held.push(runtime.block_on(async { store.check("user:0").await })?);
     }
+    ensure!(
+        held.iter().all(|slot| slot.is_allowed() && !slot.is_degraded()),
+        "a slot is not in Redis"
+    );
     let [few, many] = interleave(
         5,
         [&mut || speed(&runtime, &among_few, 1, 1), &mut || speed(&runtime, &among_many, 1, 1)],
@@ -240,17 +265,21 @@ pub fn algorithms_and_cluster(report: &mut Report) -> Result<()> {
         "api",
         gcra,
     );
-    let [ours, cpu]: [Sample; 2] = interleave(
-        5,
-        [&mut || speed(&runtime, &store, CALLERS, 10_000), &mut || {
-            cpu(&nodes, || load(&runtime, &store, CALLERS, 10_000))
-        }],
-    )?;
     report.note(
         "Cluster of three primaries, GCRA, 256 callers, 10,000 keys",
-        format!("{}; Redis CPU per check {}", ours.show("k/s"), cpu.show("µs")),
+        speed_and_cpu(&runtime, &store, &nodes)?,
     );
     Ok(())
+}
+
+fn speed_and_cpu(runtime: &Runtime, store: &RedisStore, servers: &[Server]) -> Result<String> {
+    let [speed, cpu] = interleave(
+        5,
+        [&mut || speed(runtime, store, CALLERS, 10_000), &mut || {
+            cpu(servers, || allowed_load(runtime, store, CALLERS, 10_000))
+        }],
+    )?;
+    Ok(format!("{}; Redis CPU per check {}", speed.show("k/s"), cpu.show("µs")))
 }
 
 fn cluster() -> Result<Vec<Server>> {

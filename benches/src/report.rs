@@ -12,17 +12,21 @@ pub fn interleave<const N: usize>(
     rounds: usize,
     contenders: [Contender<'_>; N],
 ) -> Result<[Sample; N]> {
-    let mut samples = [(); N].map(|()| Sample(Vec::new()));
+    let mut figures = [(); N].map(|()| Vec::new());
     for round in 0..=rounds {
         for index in (0..N).map(|turn| (round + turn) % N) {
-            let figure = contenders[index]()?;
-            samples[index].0.extend((round > 0).then_some(figure));
+            figures[index].push(contenders[index]()?);
         }
     }
-    Ok(samples)
+    Ok(figures.map(Sample::after_warm_up))
 }
 
 impl Sample {
+    /// Leaves out the first round.
+    pub fn after_warm_up(figures: Vec<f64>) -> Self {
+        Self(figures.into_iter().skip(1).collect())
+    }
+
     fn quantile(&self, share: f64) -> f64 {
         let mut sorted = self.0.clone();
         sorted.sort_by(f64::total_cmp);

@@ -22,15 +22,19 @@ fn fill(count: usize) -> usize {
 }
 
 fn main() {
-    let ours = measure(|| assert_eq!(fill(KEYS), KEYS));
-    println!("ours {}", ours.bytes_current as f64 / KEYS as f64);
+    // Tables grow in steps, so bytes per key depend on the count.
+    for count in [10_000, 100_000, 900_000, KEYS] {
+        let ours = measure(|| assert_eq!(fill(count), count));
+        println!("ours at {count}: {}", ours.bytes_current as f64 / count as f64);
 
-    let governor = measure(|| {
-        let limiter = RateLimiter::keyed(Quota::per_hour(const { NonZeroU32::new(10).unwrap() }));
-        (0..KEYS).for_each(|index| assert!(limiter.check_key(&address(index)).is_ok()));
-        forget(limiter);
-    });
-    println!("governor {}", governor.bytes_current as f64 / KEYS as f64);
+        let governor = measure(|| {
+            let limiter =
+                RateLimiter::keyed(Quota::per_hour(const { NonZeroU32::new(10).unwrap() }));
+            (0..count).for_each(|index| assert!(limiter.check_key(&address(index)).is_ok()));
+            forget(limiter);
+        });
+        println!("governor at {count}: {}", governor.bytes_current as f64 / count as f64);
+    }
 
     let mut most = 0;
     let flood = measure(|| most = fill(10 * KEYS));
