@@ -242,7 +242,7 @@ impl<'a> Dispatcher<'a> {
         let resends = !keeps_connection && link.queue.lock().outage.is_none();
         let mut again = Vec::new();
         for job in jobs {
-            if resends && (trouble == Trouble::Demoted || !job.work.frees_quota()) {
+            if resends && job.may_go_again(trouble) {
                 again.push(Job { resent: true, ..job });
             } else {
                 self.give_up(job, &failure);

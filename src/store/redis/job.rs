@@ -6,6 +6,7 @@ use smallvec::SmallVec;
 use tokio::{sync::oneshot, time::Instant};
 
 use super::{
+    connection::Trouble,
     delivery::Delivery,
     format,
     leases::{Standing, Tenure},
@@ -102,6 +103,11 @@ impl Job {
         }
     }
 
+    /// Whether it is safe to send after a call that met `trouble`. No refund may land twice.
+    pub(super) fn may_go_again(&self, trouble: Trouble) -> bool {
+        trouble == Trouble::Demoted || (trouble == Trouble::Dropped && !self.work.frees_quota())
+    }
+
     /// Whether sending it would be for nobody. A correction counts even if its caller has left.
     pub(super) fn is_abandoned(&self, now: Instant) -> bool {
         match (&self.work, &self.reply) {
@@ -123,7 +129,7 @@ impl Work {
     }
 
     /// Whether doing it twice could admit too much.
-    pub(super) fn frees_quota(&self) -> bool {
+    fn frees_quota(&self) -> bool {
         matches!(self, Self::Adjust { change: Change::Refund | Change::Undo { .. }, .. })
     }
 }

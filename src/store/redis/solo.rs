@@ -9,7 +9,8 @@ use futures_util::{FutureExt, future::BoxFuture};
 use tokio::task::coop::unconstrained;
 
 use super::{
-    connection::Connection,
+    connection::{Connection, Trouble},
+    job::Job,
     link::{Link, unavailable},
     round_trip::{self, Failed},
 };
@@ -27,8 +28,8 @@ pub(super) struct Solo {
     epoch: u64,
     /// Calls that their callers still drive.
     under_way: usize,
-    /// Calls that failed or whose caller left, each with its epoch, for the task to finish.
-    orphans: Vec<(u64, Call)>,
+    /// Calls that failed or whose caller left, for the task to finish.
+    orphans: Vec<Call>,
 }
 
 impl Solo {
@@ -50,19 +51,28 @@ impl Solo {
         self.under_way == 0 && self.orphans.is_empty()
     }
 
-    /// Takes the orphans. The failure of one on an earlier connection says nothing of this one.
     pub(super) fn adopt(&mut self) -> impl Iterator<Item = Call> {
-        let current = self.epoch;
-        let fail_alone = |result: Result<(), Failed>| {
-            if let Err(Failed { jobs, error }) = result {
-                jobs.into_iter().for_each(|job| job.fail(unavailable(&error)));
-            }
-            Ok(())
-        };
-        (self.orphans.drain(..)).map(move |(epoch, call)| {
-            if epoch == current { call } else { call.map(fail_alone).boxed() }
-        })
+        self.orphans.drain(..)
     }
+}
+
+/// Passes a failure on to the task, unless it came on a connection that the task has since left.
+///
+/// Such a failure says nothing of Redis now, so its jobs queue again and meet the breaker or the
+/// new connection.
+fn unless_stale(link: &Arc<Link>, epoch: u64, failed: Failed) -> Result<(), Failed> {
+    if link.queue.lock().solo.epoch == epoch {
+        return Err(failed);
+    }
+    let trouble = Trouble::of(&failed.error);
+    for job in failed.jobs {
+        if !job.resent && job.may_go_again(trouble) {
+            link.push([Job { resent: true, ..job }]);
+        } else {
+            job.fail(unavailable(&failed.error));
+        }
+    }
+    Ok(())
 }
 
 /// Gets the queue moving: sends its only job if the link is idle, or else wakes the task.
@@ -91,12 +101,13 @@ pub(super) async fn send_or_wake(link: &Arc<Link>) {
     if let Some(call) = &mut guard.call {
         // A command must go out in the poll that starts its timer. Otherwise a caller that is slow
         // to poll again would make Redis look dead to everyone.
-        guard.call = unconstrained(call).await.err().map(|failed| ready(Err(failed)).boxed());
+        let result = unconstrained(call).await.or_else(|failed| unless_stale(link, epoch, failed));
+        guard.call = result.err().map(|failed| ready(Err(failed)).boxed());
     }
 }
 
 struct UnderWay<'a> {
-    link: &'a Link,
+    link: &'a Arc<Link>,
     epoch: u64,
     /// What is left to do.
     call: Option<Call>,
@@ -109,7 +120,11 @@ impl Drop for UnderWay<'_> {
         let wakes_task = self.call.is_some() || queue.closed;
         // With no task to finish it, the call would keep its own link alive.
         if !queue.ended {
-            queue.solo.orphans.extend(self.call.take().map(|call| (self.epoch, call)));
+            queue.solo.orphans.extend(self.call.take().map(|call| {
+                let (link, epoch) = (self.link.clone(), self.epoch);
+                async move { call.await.or_else(|failed| unless_stale(&link, epoch, failed)) }
+                    .boxed()
+            }));
         }
         drop(queue);
         if wakes_task {

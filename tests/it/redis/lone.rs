@@ -7,7 +7,7 @@ use tower_quota::*;
 use super::strict;
 use crate::{
     behaviour::passes,
-    support::{ms, redis::Server},
+    support::{eventually, ms, redis::Server, secs},
 };
 
 #[tokio::test]
@@ -48,4 +48,27 @@ async fn shutdown_waits_for_its_call_and_releases_the_slot_that_it_left() {
     server.signal("CONT");
     shutdown.await.unwrap();
     assert_eq!((server.calls("zadd"), server.keys()), (1, vec![]));
+}
+
+#[tokio::test]
+async fn a_call_that_outlives_its_connection_is_answered_by_the_present_state() {
+    for is_back in [false, true] {
+        let mut server = Server::start().await;
+        let redis = server.builder().timeout(secs(60)).connect().await.unwrap();
+        let store = strict(&redis, Limit::per_day(5));
+        assert!(store.peek("k").await.unwrap().is_allowed());
+        tokio::task::yield_now().await;
+
+        server.signal("STOP");
+        let mut check = store.check("k").into_future();
+        assert!(poll!(&mut check).is_pending());
+        server.kill();
+        eventually("the breaker is open", async || redis.is_degraded()).await;
+        if is_back {
+            server.restart().await;
+            eventually("Redis is back", async || !redis.is_degraded()).await;
+        }
+        let answer = tokio::time::timeout(secs(20), check).await.expect("it waited for Redis");
+        assert_eq!((answer.is_ok(), redis.is_degraded()), (is_back, !is_back));
+    }
 }
