@@ -9,10 +9,10 @@ elif command -v apt-get >/dev/null; then
   echo "Installing $apt_package with apt" >&2
   declare -a as_root=(env DEBIAN_FRONTEND=noninteractive)
   [ "$(id -u)" = 0 ] || as_root=(sudo "${as_root[@]}")
-  "${as_root[@]}" apt-get update -qq
-  "${as_root[@]}" apt-get install -y -qq --no-install-recommends "$apt_package"
+  "${as_root[@]}" apt-get update -qq >&2
+  "${as_root[@]}" apt-get install -y -qq --no-install-recommends "$apt_package" >&2
 elif command -v brew >/dev/null; then
-  brew install "$brew_package"
+  brew install "$brew_package" >&2
 else
   echo "$command is missing, and there is no apt or brew to install it with." >&2
   exit 1
