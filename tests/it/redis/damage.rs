@@ -19,6 +19,11 @@ use tower_quota::*;
 use super::{format::VALUES, strict};
 use crate::support::{eventually, redis::Server, secs};
 
+/// A script's reply can share a read with a heartbeat's PONG.
+fn has_an_array(replies: &[u8]) -> bool {
+    replies.split(|&byte| byte == b'\n').any(|line| line.starts_with(b"*"))
+}
+
 /// Connects through a relay that, once armed, drops the connection in place of a script's reply.
 async fn through_a_relay(server: &Server) -> (Redis, Arc<AtomicBool>) {
     let (listener, armed) =
@@ -33,7 +38,7 @@ async fn through_a_relay(server: &Server) -> (Redis, Arc<AtomicBool>) {
             let replies = async {
                 let mut buffer = vec![0; 65_536];
                 while let Ok(length @ 1..) = from_server.read(&mut buffer).await
-                    && !(buffer[0] == b'*' && flag.swap(false, SeqCst))
+                    && !(has_an_array(&buffer[..length]) && flag.swap(false, SeqCst))
                 {
                     to_client.write_all(&buffer[..length]).await.unwrap();
                 }
