@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs the benchmarks on Linux, in about five minutes, and prints the tables of docs/performance.md.
+# Runs the benchmarks on Linux, in five to ten minutes, and prints the tables of docs/performance.md.
 # Arguments choose groups: scripts/bench.sh memory layer
 set -euo pipefail
 cd "$(dirname "$0")/.."
