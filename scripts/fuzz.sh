@@ -6,6 +6,7 @@ declare -r seconds="${1:-180}"
 declare -a targets=("${@:2}")
 [ "${#targets[@]}" -gt 0 ] || targets=(limit_text forwarding host redis_reply)
 
+scripts/install.sh c++ g++
 cargo fuzz --version >/dev/null 2>&1 || cargo install --locked cargo-fuzz
 for target in "${targets[@]}"; do
   # The crate has no unsafe code, so it needs no sanitizer and therefore no nightly compiler.
