@@ -66,8 +66,9 @@ pub use middleware::{
 #[cfg(all(fuzzing, feature = "redis"))]
 pub use store::fuzz_redis_reply;
 pub use store::{
-    Adjustment, AnyStore, Check, CheckFuture, Decision, Limits, ManualClock, MemoryStore,
-    MemoryStoreBuilder, Permit, Query, Reply, Store, StoreError, StoreErrorKind, StoreExt, Target,
+    Adjustment, AnyStore, Check, CheckFuture, Decision, LimitStatus, Limits, ManualClock,
+    MemoryStore, MemoryStoreBuilder, Permit, Query, Reply, Store, StoreError, StoreErrorKind,
+    StoreExt, Target,
 };
 #[cfg(feature = "redis")]
 pub use store::{Batch, BatchOutcome, OnFailure, Redis, RedisBuilder, RedisStore, Release};

@@ -1,6 +1,10 @@
-//! A token bucket that gains its whole capacity at each step. `State::at` is the window's start.
+//! A token bucket that gains its whole capacity at each step. `Usage::at` is the window's start.
 
-use super::{Charge, Meter, State, TokenBucket};
+use super::{
+    maths::Charge,
+    state::{State, Usage},
+    token_bucket::TokenBucket,
+};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct FixedWindow {
@@ -9,35 +13,15 @@ pub(crate) struct FixedWindow {
 }
 
 impl FixedWindow {
-    #[inline(always)]
-    fn bucket(&self) -> TokenBucket {
+    #[inline]
+    pub(super) fn bucket(&self) -> TokenBucket {
         TokenBucket { capacity: self.capacity, refill: self.capacity, every: self.period }
     }
-}
 
-impl Meter for FixedWindow {
-    #[inline(always)]
-    fn capacity(&self) -> u64 {
-        self.capacity
-    }
-
-    fn window(&self) -> u64 {
-        self.period
-    }
-
-    #[inline(always)]
-    fn advance(&self, state: &mut State, now: u64) {
-        self.bucket().advance(state, now);
-    }
-
-    #[inline(always)]
-    fn wait_for(&self, state: &State, amount: u64, now: u64) -> u64 {
-        self.bucket().wait_for(state, amount, now)
-    }
-
-    fn credit(&self, state: &mut State, amount: u64, charge: Option<Charge>) {
-        if charge.is_none_or(|charge| charge.at >= state.at) {
-            state.used = state.used.saturating_sub(u128::from(amount));
+    pub(super) fn credit(&self, state: &mut State, amount: u64, charge: Option<Charge>) {
+        let Usage { at: window_start, used } = state.usage();
+        if charge.is_none_or(|charge| charge.at >= window_start) {
+            state.set_used(used.saturating_sub(amount.into()));
         }
     }
 }

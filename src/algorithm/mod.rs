@@ -1,104 +1,33 @@
 //! The arithmetic of each limit: no I/O, locks or clock.
 //!
-//! Amounts are millionths and times are microseconds. `store/redis/lua` mirrors every change of
-//! state made here. No algorithm moves its state back in time, so clocks that disagree neither
-//! take quota away nor grant the same interval twice.
+//! Amounts are millionths and times are microseconds. The Lua under `store/redis` mirrors every
+//! change of state made here. No algorithm moves its state back in time, so clocks that disagree
+//! neither take quota away nor grant the same interval twice.
 
 mod fixed_window;
 mod gcra;
+pub(crate) mod maths;
 mod sliding_window;
 mod slots;
+pub(crate) mod state;
 mod token_bucket;
 
-pub(crate) use fixed_window::FixedWindow;
-pub(crate) use gcra::Gcra;
-pub(crate) use sliding_window::SlidingWindow;
-pub(crate) use slots::Slots;
-pub(crate) use token_bucket::TokenBucket;
+use std::mem::discriminant;
 
-use crate::limit::{Kind, SECOND, amount::MAX_CAPACITY};
+use fixed_window::FixedWindow;
+use gcra::Gcra;
+use maths::{Charge, MAX_USED, divide_up, times};
+use sliding_window::SlidingWindow;
+use slots::Slots;
+use state::State;
+use token_bucket::TokenBucket;
 
-/// Where debt saturates.
-pub(crate) const MAX_USED: u64 = 4 * MAX_CAPACITY;
+use crate::limit::{Kind, SECOND};
+
 /// A clock this far behind a state has been set back, and waiting for it would refuse falsely.
 const MAX_SKEW: u64 = 15 * SECOND;
-/// Where waits saturate, leaving room to add a timestamp.
-const MAX_WAIT: u64 = u64::MAX / 4;
 
-/// What one key has used of one limit.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub(crate) struct State {
-    /// The moment that `used` refers to.
-    pub at: u64,
-    /// In millionths, times the algorithm's [`Meter::scale`].
-    pub used: u128,
-    /// A sliding window's `(time of last charge, amount)` buckets, oldest first.
-    pub log: Vec<(u64, u64)>,
-}
-
-impl State {
-    /// How far the clock has been set back since this state, if that is more than skew.
-    #[inline(always)]
-    pub(crate) fn setback(&self, now: u64) -> Option<u64> {
-        (self.at > now + MAX_SKEW).then(|| self.at - now)
-    }
-
-    /// Moves the state onto a clock that has been set back.
-    pub(crate) fn rewind(&mut self, by: u64) {
-        self.at -= by;
-        self.log.iter_mut().for_each(|(last, _)| *last = last.saturating_sub(by));
-    }
-}
-
-/// A past charge.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Charge {
-    pub at: u64,
-    /// The usage just after it. Once that much has been refilled, nothing of the charge is left.
-    pub peak: u64,
-}
-
-/// The steps of a decision. Every method but `advance` expects a state advanced to `now`.
-pub(crate) trait Meter {
-    fn capacity(&self) -> u64;
-
-    /// How long a key takes to go from empty to full.
-    fn window(&self) -> u64;
-
-    /// Gives back the quota that time has earned.
-    fn advance(&self, state: &mut State, now: u64);
-
-    /// How long until `amount`, at most the capacity, fits. Zero if it fits now.
-    fn wait_for(&self, state: &State, amount: u64, now: u64) -> u64;
-
-    /// Subdivisions of a millionth in `State::used`.
-    #[inline(always)]
-    fn scale(&self) -> u64 {
-        1
-    }
-
-    /// What is left, or `None` in debt.
-    #[inline(always)]
-    fn available(&self, state: &State) -> Option<u64> {
-        self.capacity().checked_sub(divide_up(state.used, self.scale()))
-    }
-
-    #[inline(always)]
-    fn charge(&self, state: &mut State, amount: u64, _now: u64) {
-        let scale = u128::from(self.scale());
-        state.used = (state.used + u128::from(amount) * scale).min(u128::from(MAX_USED) * scale);
-    }
-
-    /// Gives `amount` back; of a known `charge`, only what time has not given back already.
-    fn credit(&self, state: &mut State, amount: u64, charge: Option<Charge>);
-
-    /// Takes over a state kept at `old_scale` under other parameters.
-    fn adopt(&self, state: &mut State, old_scale: u64) {
-        let used = divide_up(state.used, old_scale).min(self.capacity());
-        state.used = u128::from(used) * u128::from(self.scale());
-    }
-}
-
+/// The steps of a decision. Every step but `advance` expects a state that is advanced to `now`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Algorithm {
     Gcra(Gcra),
@@ -130,29 +59,120 @@ impl Algorithm {
         })
     }
 
-    pub(crate) fn meter(&self) -> &dyn Meter {
+    #[inline]
+    pub(crate) fn capacity(&self) -> u64 {
         match self {
-            Self::Gcra(meter) => meter,
-            Self::TokenBucket(meter) => meter,
-            Self::FixedWindow(meter) => meter,
-            Self::SlidingWindow(meter) => meter,
-            Self::Slots(meter) => meter,
+            Self::Gcra(Gcra { capacity, .. })
+            | Self::TokenBucket(TokenBucket { capacity, .. })
+            | Self::FixedWindow(FixedWindow { capacity, .. })
+            | Self::SlidingWindow(SlidingWindow { capacity, .. })
+            | Self::Slots(Slots { capacity }) => *capacity,
         }
     }
-}
 
-/// Rounds up and saturates. Everyday values skip the slow 128-bit division.
-#[inline(always)]
-fn divide_up(dividend: u128, divisor: u64) -> u64 {
-    match u64::try_from(dividend) {
-        Ok(dividend) if divisor == 1 => dividend,
-        Ok(dividend) => dividend.div_ceil(divisor),
-        Err(_) => u64::try_from(dividend.div_ceil(u128::from(divisor))).unwrap_or(u64::MAX),
+    /// Subdivisions of a millionth in `Usage::used`.
+    #[inline]
+    pub(crate) fn scale(&self) -> u64 {
+        match self {
+            Self::Gcra(gcra) => gcra.scale,
+            _ => 1,
+        }
     }
-}
 
-/// The time from `now` until `delay` after `start`.
-#[inline(always)]
-fn until(start: u64, delay: u64, now: u64) -> u64 {
-    start.saturating_add(delay).saturating_sub(now).min(MAX_WAIT)
+    /// How long a key takes to go from empty to full.
+    pub(crate) fn window(&self) -> u64 {
+        match self {
+            Self::Gcra(gcra) => gcra.window(),
+            Self::TokenBucket(bucket) => bucket.window(),
+            Self::FixedWindow(window) => window.period,
+            Self::SlidingWindow(window) => window.period,
+            Self::Slots(_) => 0,
+        }
+    }
+
+    /// Gives back the quota that time has earned, and ends a block that is over.
+    #[inline]
+    pub(crate) fn advance(&self, state: &mut State, now: u64) {
+        if state.usage().at > now + MAX_SKEW {
+            state.rewind_to(now);
+        }
+        if state.blocked_until() <= now {
+            state.set_blocked_until(0);
+        }
+        match self {
+            Self::Gcra(gcra) => gcra.advance(state, now),
+            Self::TokenBucket(bucket) => bucket.advance(state, now),
+            Self::FixedWindow(window) => window.bucket().advance(state, now),
+            Self::SlidingWindow(window) => window.advance(state, now),
+            Self::Slots(slots) => slots.advance(state, now),
+        }
+    }
+
+    /// How long until `amount`, at most the capacity, fits. Zero if it fits now.
+    #[inline]
+    pub(crate) fn wait_for(&self, state: &State, amount: u64, now: u64) -> u64 {
+        match self {
+            Self::Gcra(gcra) => gcra.wait_for(state, amount, now),
+            Self::TokenBucket(bucket) => bucket.wait_for(state, amount, now),
+            Self::FixedWindow(window) => window.bucket().wait_for(state, amount, now),
+            Self::SlidingWindow(window) => window.wait_for(state, amount, now),
+            Self::Slots(slots) => slots.wait_for(state, amount),
+        }
+    }
+
+    /// What is left; nothing in debt.
+    #[inline]
+    pub(crate) fn available(&self, state: &State) -> u64 {
+        self.capacity().saturating_sub(divide_up(state.usage().used, self.scale()))
+    }
+
+    /// Takes `amount`, into debt if need be.
+    #[inline]
+    pub(crate) fn charge(&self, state: &mut State, amount: u64) {
+        if let Self::SlidingWindow(window) = self {
+            return window.charge(state, amount);
+        }
+        let used = state.usage().used + times(amount, self.scale());
+        state.set_used(used.min(times(MAX_USED, self.scale())));
+    }
+
+    /// Gives `amount` back; of a known `charge`, only what time has not given back already.
+    pub(crate) fn credit(&self, state: &mut State, amount: u64, charge: Option<Charge>) {
+        match self {
+            Self::Gcra(gcra) => gcra.credit(state, amount, charge),
+            Self::TokenBucket(bucket) => bucket.credit(state, amount, charge),
+            Self::FixedWindow(window) => window.credit(state, amount, charge),
+            Self::SlidingWindow(window) => window.credit(state, amount, charge),
+            Self::Slots(_) => {}
+        }
+    }
+
+    /// Takes over a state that was kept under `old`: its usage, capped at the new capacity, or
+    /// nothing if that was another algorithm.
+    pub(crate) fn adopt(&self, state: &mut State, old: &Self, now: u64) {
+        old.advance(state, now);
+        match self {
+            _ if self == old => {}
+            _ if discriminant(self) != discriminant(old) => *state = State::default(),
+            // Held slots are real whatever the limit says, so they all carry over.
+            Self::Slots(_) => {}
+            Self::SlidingWindow(window) => window.trim(state),
+            Self::Gcra(_) | Self::TokenBucket(_) | Self::FixedWindow(_) => {
+                let used = divide_up(state.usage().used, old.scale()).min(self.capacity());
+                state.set_used(times(used, self.scale()));
+            }
+        }
+    }
+
+    /// When forgetting `state` will change nothing. It need not be advanced.
+    #[inline]
+    pub(crate) fn idle_at(&self, state: &State) -> u64 {
+        let usage = state.usage();
+        let refilled_at = match self {
+            _ if usage.used == 0 => usage.at,
+            Self::Slots(_) => u64::MAX,
+            _ => usage.at + self.wait_for(state, self.capacity(), usage.at),
+        };
+        refilled_at.max(state.blocked_until())
+    }
 }

@@ -3,7 +3,10 @@
 //! A bucket leaves the window one period after its *last* charge, so quota can return late by
 //! one bucket's width but never early.
 
-use super::{Charge, MAX_USED, Meter, State, until};
+use super::{
+    maths::{Charge, MAX_USED, until},
+    state::{Bucket, State, Usage},
+};
 
 /// A steady period needs 33 or 34 buckets; this bounds the log while the period keeps changing.
 const MAX_BUCKETS: usize = 64;
@@ -15,78 +18,85 @@ pub(crate) struct SlidingWindow {
 }
 
 impl SlidingWindow {
+    pub(super) fn advance(&self, state: &mut State, now: u64) {
+        let mut usage = state.usage();
+        let has_left = |bucket: &&Bucket| until(bucket.last_charged, self.period, now) == 0;
+        let expired = state.log().iter().take_while(has_left).count();
+        if expired > 0 {
+            for bucket in state.log_mut().drain(..expired) {
+                usage.used -= u128::from(bucket.amount);
+            }
+        }
+        usage.at = usage.at.max(now);
+        state.set_usage(usage);
+    }
+
+    pub(super) fn wait_for(&self, state: &State, amount: u64, now: u64) -> u64 {
+        let mut room = self.capacity.saturating_sub(amount);
+        if state.usage().used <= room.into() {
+            return 0;
+        }
+        for bucket in state.log().iter().rev() {
+            match room.checked_sub(bucket.amount) {
+                Some(left) => room = left,
+                None => return until(bucket.last_charged, self.period, now),
+            }
+        }
+        0
+    }
+
+    pub(super) fn charge(&self, state: &mut State, amount: u64) {
+        let Usage { at, used } = state.usage();
+        let amount = amount.min(u128::from(MAX_USED).saturating_sub(used) as u64);
+        if amount == 0 {
+            return;
+        }
+        state.set_used(used + u128::from(amount));
+        let log = state.log_mut();
+        let is_full = log.len() >= MAX_BUCKETS;
+        match log.last_mut() {
+            Some(newest) if is_full || self.same_bucket(newest.last_charged, at) => {
+                newest.last_charged = at;
+                newest.amount += amount;
+            }
+            _ => log.push(Bucket { last_charged: at, amount }),
+        }
+    }
+
+    pub(super) fn credit(&self, state: &mut State, amount: u64, charge: Option<Charge>) {
+        let holds_charge = |bucket: &&mut Bucket| {
+            charge.is_none_or(|charge| self.same_bucket(bucket.last_charged, charge.at))
+        };
+        let taken = take_from(state.log_mut().iter_mut().rev().filter(holds_charge), amount);
+        deduct(state, taken);
+    }
+
+    /// Drops the oldest charges that do not fit the capacity.
+    pub(super) fn trim(&self, state: &mut State) {
+        let excess = state.usage().used.saturating_sub(self.capacity.into()) as u64;
+        let taken = take_from(state.log_mut().iter_mut(), excess);
+        deduct(state, taken);
+    }
+
     fn same_bucket(&self, one: u64, other: u64) -> bool {
         let width = (self.period / 32).max(1);
         one / width == other / width
     }
 }
 
-impl Meter for SlidingWindow {
-    fn capacity(&self) -> u64 {
-        self.capacity
-    }
-
-    fn window(&self) -> u64 {
-        self.period
-    }
-
-    fn advance(&self, state: &mut State, now: u64) {
-        let expired =
-            state.log.iter().take_while(|(last, _)| until(*last, self.period, now) == 0).count();
-        for (_, amount) in state.log.drain(..expired) {
-            state.used -= u128::from(amount);
-        }
-        state.at = state.at.max(now);
-    }
-
-    fn wait_for(&self, state: &State, amount: u64, now: u64) -> u64 {
-        let mut room = self.capacity.saturating_sub(amount);
-        for &(last, spent) in state.log.iter().rev() {
-            match room.checked_sub(spent) {
-                Some(left) => room = left,
-                None => return until(last, self.period, now),
-            }
-        }
-        0
-    }
-
-    fn charge(&self, state: &mut State, amount: u64, _now: u64) {
-        let amount = amount.min(u128::from(MAX_USED).saturating_sub(state.used) as u64);
-        if amount == 0 {
-            return;
-        }
-        state.used += u128::from(amount);
-        let full = state.log.len() >= MAX_BUCKETS;
-        match state.log.last_mut() {
-            Some(bucket) if full || self.same_bucket(bucket.0, state.at) => {
-                *bucket = (state.at, bucket.1 + amount);
-            }
-            _ => state.log.push((state.at, amount)),
-        }
-    }
-
-    fn credit(&self, state: &mut State, amount: u64, charge: Option<Charge>) {
-        let buckets = state.log.iter_mut().rev();
-        let holding = buckets
-            .filter(|(last, _)| charge.is_none_or(|charge| self.same_bucket(*last, charge.at)));
-        state.used -= u128::from(take_from(holding, amount));
-        state.log.retain(|&(_, spent)| spent > 0);
-    }
-
-    fn adopt(&self, state: &mut State, _old_scale: u64) {
-        let excess = state.used.saturating_sub(u128::from(self.capacity)) as u64;
-        state.used -= u128::from(take_from(state.log.iter_mut(), excess));
-        state.log.retain(|&(_, spent)| spent > 0);
-    }
-}
-
 /// Takes up to `amount` from the buckets in turn, and returns what it took.
-fn take_from<'a>(buckets: impl Iterator<Item = &'a mut (u64, u64)>, amount: u64) -> u64 {
+fn take_from<'a>(buckets: impl Iterator<Item = &'a mut Bucket>, amount: u64) -> u64 {
     let mut left = amount;
-    for (_, spent) in buckets {
-        let taken = left.min(*spent);
-        *spent -= taken;
+    for bucket in buckets {
+        let taken = left.min(bucket.amount);
+        bucket.amount -= taken;
         left -= taken;
     }
     amount - left
+}
+
+/// Brings the total in line with a log that `taken` was taken from.
+fn deduct(state: &mut State, taken: u64) {
+    state.set_used(state.usage().used - u128::from(taken));
+    state.log_mut().retain(|bucket| bucket.amount > 0);
 }

@@ -1,6 +1,9 @@
-//! A bucket refilled in whole steps. `State::at` is the last step.
+//! A bucket refilled in whole steps. `Usage::at` is the last step.
 
-use super::{Charge, Meter, State, divide_up, until};
+use super::{
+    maths::{Charge, divide_up, times, until},
+    state::{State, Usage},
+};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct TokenBucket {
@@ -9,46 +12,44 @@ pub(crate) struct TokenBucket {
     pub every: u64,
 }
 
-impl Meter for TokenBucket {
-    #[inline(always)]
-    fn capacity(&self) -> u64 {
-        self.capacity
-    }
-
-    fn window(&self) -> u64 {
+impl TokenBucket {
+    pub(super) fn window(&self) -> u64 {
         self.capacity.div_ceil(self.refill).saturating_mul(self.every)
     }
 
-    #[inline(always)]
-    fn advance(&self, state: &mut State, now: u64) {
-        let elapsed = now.saturating_sub(state.at);
+    #[inline]
+    pub(super) fn advance(&self, state: &mut State, now: u64) {
+        let mut usage = state.usage();
+        let elapsed = now.saturating_sub(usage.at);
         if elapsed >= self.every {
             let steps = elapsed / self.every;
-            state.used = state.used.saturating_sub(u128::from(steps) * u128::from(self.refill));
-            state.at += steps * self.every;
+            usage.used = usage.used.saturating_sub(times(steps, self.refill));
+            usage.at += steps * self.every;
         }
         // A full bucket has no phase, so forgetting an idle key changes nothing.
-        if state.used == 0 {
-            state.at = state.at.max(now);
+        if usage.used == 0 {
+            usage.at = usage.at.max(now);
         }
+        state.set_usage(usage);
     }
 
-    #[inline(always)]
-    fn wait_for(&self, state: &State, amount: u64, now: u64) -> u64 {
-        match state.used.saturating_sub(u128::from(self.capacity.saturating_sub(amount))) {
+    #[inline]
+    pub(super) fn wait_for(&self, state: &State, amount: u64, now: u64) -> u64 {
+        let Usage { at, used } = state.usage();
+        let room = self.capacity.saturating_sub(amount);
+        match used.saturating_sub(room.into()) {
             0 => 0,
-            excess => {
-                until(state.at, divide_up(excess, self.refill).saturating_mul(self.every), now)
-            }
+            excess => until(at, divide_up(excess, self.refill).saturating_mul(self.every), now),
         }
     }
 
-    fn credit(&self, state: &mut State, amount: u64, charge: Option<Charge>) {
-        let left = charge.map_or(u64::MAX, |Charge { at, peak }| {
-            peak.saturating_sub(
-                state.at.saturating_sub(at).div_ceil(self.every).saturating_mul(self.refill),
-            )
-        });
-        state.used = state.used.saturating_sub(left.min(amount).into());
+    pub(super) fn credit(&self, state: &mut State, amount: u64, charge: Option<Charge>) {
+        let Usage { at, used } = state.usage();
+        let mut credit = amount;
+        if let Some(charge) = charge {
+            let steps = at.saturating_sub(charge.at).div_ceil(self.every);
+            credit = credit.min(charge.peak.saturating_sub(steps.saturating_mul(self.refill)));
+        }
+        state.set_used(used.saturating_sub(credit.into()));
     }
 }

@@ -2,7 +2,7 @@
 
 use http::request::Parts;
 
-use super::{Key, KeyError, KeyExtractor, extractor::Issued};
+use super::{IssuedCookies, Key, KeyError, KeyExtractor};
 
 /// One key or, when that is missing, another. Made by `or`.
 ///
@@ -23,14 +23,18 @@ impl<A, B> Or<A, B> {
 
 impl<A: KeyExtractor, B: KeyExtractor> KeyExtractor for Or<A, B> {
     fn extract(&self, request: &Parts) -> Result<Key, KeyError> {
-        self.extract_issuing(request, &mut Issued::default())
+        self.extract_issuing(request, &mut IssuedCookies::default())
     }
 
-    fn extract_issuing(&self, request: &Parts, issued: &mut Issued) -> Result<Key, KeyError> {
-        match self.first.extract_issuing(request, issued) {
+    fn extract_issuing(
+        &self,
+        request: &Parts,
+        cookies: &mut IssuedCookies,
+    ) -> Result<Key, KeyError> {
+        match self.first.extract_issuing(request, cookies) {
             Err(error) if error.is_missing() => Ok(self
                 .fallback
-                .extract_issuing(request, issued)?
+                .extract_issuing(request, cookies)?
                 .into_fallback(self.first.fallbacks())),
             result => result,
         }
@@ -46,12 +50,12 @@ macro_rules! tuple_extractor {
         /// One key for each combination of the parts.
         impl<A: KeyExtractor, $($rest: KeyExtractor),*> KeyExtractor for (A, $($rest),*) {
             fn extract(&self, request: &Parts) -> Result<Key, KeyError> {
-                self.extract_issuing(request, &mut Issued::default())
+                self.extract_issuing(request, &mut IssuedCookies::default())
             }
 
-            fn extract_issuing(&self, request: &Parts, issued: &mut Issued) -> Result<Key, KeyError> {
-                let key = self.0.extract_issuing(request, issued)?;
-                $(let key = Key::pair(&key, &self.$index.extract_issuing(request, issued)?);)*
+            fn extract_issuing(&self, request: &Parts, cookies: &mut IssuedCookies) -> Result<Key, KeyError> {
+                let key = self.0.extract_issuing(request, cookies)?;
+                $(let key = Key::pair(&key, &self.$index.extract_issuing(request, cookies)?);)*
                 Ok(key)
             }
         }

@@ -7,8 +7,7 @@ use super::{Key, KeyError, Or};
 /// Finds the [`Key`] that a request is counted for.
 ///
 /// [`from_fn`](super::from_fn) covers most custom keys. Implement this to choose the error. To
-/// choose an extractor at run time, use a `Box<dyn KeyExtractor>`: a `Visitor` that is called from
-/// an extractor of your own issues no cookie.
+/// choose an extractor at run time, use a `Box<dyn KeyExtractor>`.
 ///
 /// ```
 /// use http::request::Parts;
@@ -42,22 +41,39 @@ pub trait KeyExtractor: Send + Sync + 'static {
         Or::new(self, fallback)
     }
 
-    /// [`extract`](Self::extract), for an extractor that may also issue a `Set-Cookie` value.
-    #[doc(hidden)]
-    #[inline(always)]
-    fn extract_issuing(&self, request: &Parts, _issued: &mut Issued) -> Result<Key, KeyError> {
+    /// [`extract`](Self::extract), for an extractor that may also issue a cookie. The layer calls this.
+    ///
+    /// It sends the cookies with the response, unless the request is over its limit. An extractor
+    /// that wraps another should forward this, or a wrapped `Visitor` issues nothing:
+    ///
+    /// ```
+    /// use http::request::Parts;
+    /// use tower_quota::{Key, KeyError, KeyExtractor, key::IssuedCookies};
+    ///
+    /// struct Logged<K>(K);
+    ///
+    /// impl<K: KeyExtractor> KeyExtractor for Logged<K> {
+    ///     fn extract(&self, request: &Parts) -> Result<Key, KeyError> {
+    ///         self.extract_issuing(request, &mut IssuedCookies::default())
+    ///     }
+    ///
+    ///     fn extract_issuing(&self, request: &Parts, cookies: &mut IssuedCookies) -> Result<Key, KeyError> {
+    ///         self.0.extract_issuing(request, cookies).inspect(|key| println!("{key}"))
+    ///     }
+    /// }
+    /// ```
+    #[inline]
+    fn extract_issuing(
+        &self,
+        request: &Parts,
+        cookies: &mut IssuedCookies,
+    ) -> Result<Key, KeyError> {
+        let _ = cookies;
         self.extract(request)
     }
 
-    /// A shortcut for the usual request, which spares taking it apart. `None` says nothing.
-    #[doc(hidden)]
-    #[inline(always)]
-    fn extract_at_once(&self, _extensions: &http::Extensions) -> Option<Key> {
-        None
-    }
-
-    /// How many fallbacks this extractor holds, so that a further one gets a space of its own.
-    #[doc(hidden)]
+    /// How many times [`or`](Self::or) was used to build this extractor, so that the keys of a
+    /// further fallback are kept apart from them all. Only a wrapper needs it, to forward it.
     fn fallbacks(&self) -> u8 {
         0
     }
@@ -70,12 +86,8 @@ macro_rules! pointer_extractors {
                 K::extract(self, request)
             }
 
-            fn extract_issuing(&self, request: &Parts, issued: &mut Issued) -> Result<Key, KeyError> {
-                K::extract_issuing(self, request, issued)
-            }
-
-            fn extract_at_once(&self, extensions: &http::Extensions) -> Option<Key> {
-                K::extract_at_once(self, extensions)
+            fn extract_issuing(&self, request: &Parts, cookies: &mut IssuedCookies) -> Result<Key, KeyError> {
+                K::extract_issuing(self, request, cookies)
             }
 
             fn fallbacks(&self) -> u8 {
@@ -86,6 +98,13 @@ macro_rules! pointer_extractors {
 }
 pointer_extractors!(Box Arc);
 
-/// Cookies for the response. Not exported, which seals the method that takes it.
+/// The cookies that extractors issue for one request. See [`KeyExtractor::extract_issuing`].
 #[derive(Debug, Default)]
-pub struct Issued(pub(crate) Vec<HeaderValue>);
+pub struct IssuedCookies(pub(crate) Vec<HeaderValue>);
+
+impl IssuedCookies {
+    /// Adds the value of a `Set-Cookie` header. A cookie of that name from the handler wins.
+    pub fn push(&mut self, set_cookie: HeaderValue) {
+        self.0.push(set_cookie);
+    }
+}

@@ -83,7 +83,7 @@ impl Ip {
     }
 
     /// The key of a client at `address`, to peek at or reset it.
-    #[inline(always)]
+    #[inline]
     pub fn key_for(&self, address: IpAddr) -> Key {
         match unwrap_ipv4(address) {
             IpAddr::V4(address) => address.into(),
@@ -128,7 +128,7 @@ impl Default for Ip {
 }
 
 impl KeyExtractor for Ip {
-    #[inline(always)]
+    #[inline]
     fn extract(&self, request: &Parts) -> Result<Key, KeyError> {
         let peer = peer(&request.extensions).ok_or_else(|| KeyError::misconfigured(NO_PEER))?.ip();
         Ok(self.key_for(if self.trusts(peer, 0) {
@@ -137,18 +137,9 @@ impl KeyExtractor for Ip {
             peer
         }))
     }
-
-    #[inline(always)]
-    fn extract_at_once(&self, extensions: &Extensions) -> Option<Key> {
-        match (&self.trust, peer(extensions)?) {
-            (Trust::Hops(0), SocketAddr::V4(peer)) => Some(Key::from(*peer.ip())),
-            (Trust::Hops(0), SocketAddr::V6(peer)) => Some(self.key_for((*peer.ip()).into())),
-            _ => None,
-        }
-    }
 }
 
-#[inline(always)]
+#[inline]
 pub(crate) fn peer(extensions: &Extensions) -> Option<&SocketAddr> {
     #[cfg(feature = "axum")]
     {
@@ -168,7 +159,7 @@ pub(crate) fn peer(extensions: &Extensions) -> Option<&SocketAddr> {
 }
 
 /// The IPv4 address that an IPv6 address merely spells: mapped, compatible, SIIT or NAT64.
-#[inline(always)]
+#[inline]
 pub(super) fn unwrap_ipv4(address: IpAddr) -> IpAddr {
     let IpAddr::V6(v6) = address else { return address };
     match v6.segments() {

@@ -62,13 +62,13 @@ impl Key {
     ///
     /// Use it to peek at or reset such a key. Clause 0 is the layer's own key.
     #[must_use]
-    #[inline(always)]
+    #[inline]
     pub fn in_clause(mut self, clause: u8) -> Self {
         self.words[0] = self.words[0] & !0xff_0000 | u64::from(clause) << 16;
         self
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn new(kind: Kind, payload: &[u8]) -> Self {
         if payload.len() <= SIZE - HEAD {
             Self::inline(kind as u8, payload)
@@ -97,7 +97,7 @@ impl Key {
         Self::joined(Kind::Fallback, &[position], &self.encoded())
     }
 
-    #[inline(always)]
+    #[inline]
     fn inline(kind: u8, payload: &[u8]) -> Self {
         let head =
             u64::from(kind) | (payload.len() as u64) << 8 | word_at(payload, 0) << (8 * HEAD);
@@ -105,15 +105,9 @@ impl Key {
         Self { words: [head, word(1), word(2), word(3), word(4), word(5)] }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn words(&self) -> &[u64; WORDS] {
         &self.words
-    }
-
-    /// The whole key, if it fits in 128 bits. The lowest byte is from 1 to 127.
-    #[inline(always)]
-    pub(crate) fn as_short(&self) -> Option<[u64; 2]> {
-        (self.len() <= 16).then_some([self.words[0], self.words[1]])
     }
 
     /// Head and payload; distinct for distinct keys.
@@ -125,15 +119,16 @@ impl Key {
         SmallVec::from_buf_and_len(bytes, self.len())
     }
 
-    #[inline(always)]
-    fn len(&self) -> usize {
+    /// The bytes in use; the rest are zero. The first is from 1 to 127.
+    #[inline]
+    pub(crate) fn len(&self) -> usize {
         HEAD + usize::from((self.words[0] >> 8) as u8)
     }
 }
 
 /// The eight bytes from `start`, padded with zeros. A variable-length copy would stall the reads
 /// that follow it.
-#[inline(always)]
+#[inline]
 fn word_at(bytes: &[u8], start: usize) -> u64 {
     let rest = bytes.get(start..).unwrap_or_default();
     if let Some(&word) = rest.first_chunk() {
@@ -207,7 +202,7 @@ impl fmt::Display for Escaped<'_> {
 }
 
 impl From<&str> for Key {
-    #[inline(always)]
+    #[inline]
     fn from(text: &str) -> Self {
         Self::new(Kind::Text, text.as_bytes())
     }
@@ -220,7 +215,7 @@ impl From<String> for Key {
 }
 
 impl From<Ipv4Addr> for Key {
-    #[inline(always)]
+    #[inline]
     fn from(address: Ipv4Addr) -> Self {
         Self::new(Kind::Ipv4, &address.octets())
     }
@@ -228,7 +223,7 @@ impl From<Ipv4Addr> for Key {
 
 /// The exact address. [`Ip::key_for`](super::Ip::key_for) gives the network that the layer counts.
 impl From<Ipv6Addr> for Key {
-    #[inline(always)]
+    #[inline]
     fn from(address: Ipv6Addr) -> Self {
         if let Some(mapped) = address.to_ipv4_mapped() {
             return mapped.into();
@@ -242,7 +237,7 @@ impl From<Ipv6Addr> for Key {
 }
 
 impl From<IpAddr> for Key {
-    #[inline(always)]
+    #[inline]
     fn from(address: IpAddr) -> Self {
         match address {
             IpAddr::V4(address) => address.into(),
@@ -255,7 +250,7 @@ impl From<IpAddr> for Key {
 macro_rules! integer_keys {
     ($($int:ty)*) => {$(
         impl From<$int> for Key {
-            #[inline(always)]
+            #[inline]
             fn from(number: $int) -> Self {
                 let number = number as i128;
                 let signed = number.unsigned_abs() << 8 | u128::from(number < 0);
@@ -279,7 +274,7 @@ impl From<u128> for Key {
 macro_rules! borrowed_keys {
     ($($owned:ty),*) => {$(
         impl From<&$owned> for Key {
-            #[inline(always)]
+            #[inline]
             fn from(value: &$owned) -> Self {
                 (*value).into()
             }
@@ -290,14 +285,14 @@ borrowed_keys!(&str, IpAddr, Ipv4Addr, Ipv6Addr);
 borrowed_keys!(u8, u16, u32, u64, u128, usize, i8, i16, i32, i64, isize);
 
 impl From<&String> for Key {
-    #[inline(always)]
+    #[inline]
     fn from(text: &String) -> Self {
         text.as_str().into()
     }
 }
 
 impl From<&Key> for Key {
-    #[inline(always)]
+    #[inline]
     fn from(key: &Key) -> Self {
         key.clone()
     }

@@ -6,7 +6,7 @@ use std::{
 use cookie::CookieJar;
 use http::{HeaderValue, StatusCode, request::Parts};
 
-use super::{Cookie, Ip, Key, KeyError, KeyExtractor, extractor::Issued};
+use super::{Cookie, Ip, IssuedCookies, Key, KeyError, KeyExtractor};
 
 /// Browsers repeat a name for different paths; more than a few would only be a way to burn CPU.
 const MAX_CANDIDATES: usize = 4;
@@ -164,16 +164,22 @@ impl Visitor {
 
 impl KeyExtractor for Visitor {
     fn extract(&self, request: &Parts) -> Result<Key, KeyError> {
-        self.extract_issuing(request, &mut Issued::default())
+        self.extract_issuing(request, &mut IssuedCookies::default())
     }
 
-    fn extract_issuing(&self, request: &Parts, issued: &mut Issued) -> Result<Key, KeyError> {
+    fn extract_issuing(
+        &self,
+        request: &Parts,
+        cookies: &mut IssuedCookies,
+    ) -> Result<Key, KeyError> {
         if let Some(key) =
             self.cookie.values(request).take(MAX_CANDIDATES).find_map(|value| self.verify(value))
         {
             return Ok(key);
         }
-        issued.0.extend(self.issue());
+        if let Some(cookie) = self.issue() {
+            cookies.push(cookie);
+        }
         if self.required {
             let reason = format!(
                 "missing or invalid {} cookie; send the one in this response",

@@ -1,9 +1,9 @@
 //! Quantities of quota, held as whole millionths so that sums are exact.
 
-/// Millionths in one unit of quota.
-pub(crate) const UNIT: u64 = 1_000_000;
+/// An amount of 1, in millionths.
+pub(crate) const ONE: u64 = 1_000_000;
 /// The largest capacity, 10^12 units.
-pub(crate) const MAX_CAPACITY: u64 = 1_000_000_000_000 * UNIT;
+pub(crate) const MAX_CAPACITY: u64 = 1_000_000_000_000 * ONE;
 /// Where costs saturate: above every capacity, so such a cost still never passes.
 pub(crate) const MAX_COST: u64 = 2 * MAX_CAPACITY;
 
@@ -29,8 +29,8 @@ macro_rules! integer_amounts {
         impl Measure for $int {
             #[inline]
             fn millionths(self) -> Option<u64> {
-                let whole = u128::try_from(self).ok()?.min(u128::from(MAX_COST / UNIT));
-                Some(whole as u64 * UNIT)
+                let whole = u128::try_from(self).ok()?.min(u128::from(MAX_COST / ONE));
+                Some(whole as u64 * ONE)
             }
             fn approximate(self) -> f64 {
                 self as f64
@@ -47,9 +47,9 @@ impl Measure for f64 {
             return None;
         }
         // Scaled apart, because the product of the whole would lose digits above 2^53.
-        let value = self.min((MAX_COST / UNIT) as f64);
-        let fraction = (value.fract() * UNIT as f64).round() as u64;
-        Some((value as u64 * UNIT + fraction).max(u64::from(self > 0.0)))
+        let value = self.min((MAX_COST / ONE) as f64);
+        let fraction = (value.fract() * ONE as f64).round() as u64;
+        Some((value as u64 * ONE + fraction).max(u64::from(self > 0.0)))
     }
     fn approximate(self) -> f64 {
         self
@@ -70,9 +70,9 @@ impl Measure for f32 {
 /// Millionths as a number of units.
 pub(crate) fn to_units(millionths: u64) -> f64 {
     if millionths < 1 << f64::MANTISSA_DIGITS {
-        millionths as f64 / UNIT as f64
+        millionths as f64 / ONE as f64
     } else {
-        (millionths / UNIT) as f64 + (millionths % UNIT) as f64 / UNIT as f64
+        (millionths / ONE) as f64 + (millionths % ONE) as f64 / ONE as f64
     }
 }
 
@@ -81,7 +81,7 @@ pub(crate) fn to_units(millionths: u64) -> f64 {
 pub(super) fn over_longer_period(count: f64, period: u64) -> (u64, u64) {
     let longest = super::MAX_PERIOD / period;
     if let Some((top, bottom)) = as_fraction(count).filter(|&(_, bottom)| bottom <= longest) {
-        return (top * UNIT, period * bottom);
+        return (top * ONE, period * bottom);
     }
     let factor = 10_u64.pow(longest.min((1e9 / count) as u64).max(1).ilog10());
     (Measure::millionths(count * factor as f64).unwrap_or(0), period * factor)

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::{Kind, Limit, SECOND, UNIT, default_capacity};
+use super::{Kind, Limit, ONE, SECOND, default_capacity};
 
 impl fmt::Display for Limit {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -28,6 +28,9 @@ impl fmt::Display for Limit {
             }
             Kind::Concurrent { capacity } => write!(f, "{} concurrent", Decimal(capacity))?,
         }
+        if let Some(unit) = &self.unit {
+            write!(f, " unit {unit}")?;
+        }
         if self.block > 0 {
             let (count, unit) = in_largest_unit(self.block);
             write!(f, " block {count}{unit}")?;
@@ -47,9 +50,9 @@ impl fmt::Debug for Limit {
 
 fn write_rate(f: &mut fmt::Formatter<'_>, count: u64, period: u64) -> fmt::Result {
     match in_largest_unit(period) {
-        (Decimal(UNIT), "h") => write!(f, "{}/hour", Decimal(count)),
-        (Decimal(UNIT), "d") => write!(f, "{}/day", Decimal(count)),
-        (Decimal(UNIT), unit) => write!(f, "{}/{unit}", Decimal(count)),
+        (Decimal(ONE), "h") => write!(f, "{}/hour", Decimal(count)),
+        (Decimal(ONE), "d") => write!(f, "{}/day", Decimal(count)),
+        (Decimal(ONE), unit) => write!(f, "{}/{unit}", Decimal(count)),
         (length, unit) => write!(f, "{}/{length}{unit}", Decimal(count)),
     }
 }
@@ -66,15 +69,15 @@ fn in_largest_unit(micros: u64) -> (Decimal, &'static str) {
     .into_iter()
     .find(|&(size, _)| micros.is_multiple_of(size))
     .filter(|&(size, _)| size >= SECOND || micros < SECOND)
-    .map_or((Decimal(micros), "s"), |(size, unit)| (Decimal(micros / size * UNIT), unit))
+    .map_or((Decimal(micros), "s"), |(size, unit)| (Decimal(micros / size * ONE), unit))
 }
 
 struct Decimal(u64);
 
 impl fmt::Display for Decimal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}", self.0 / UNIT)?;
-        match self.0 % UNIT {
+        write!(f, "{}", self.0 / ONE)?;
+        match self.0 % ONE {
             0 => Ok(()),
             fraction => write!(f, ".{}", format!("{fraction:06}").trim_end_matches('0')),
         }

@@ -6,12 +6,14 @@ mod error;
 mod parse;
 #[cfg(feature = "serde")]
 mod serde;
+mod unit;
 
 use std::{sync::Arc, time::Duration};
 
 pub use amount::Amount;
-use amount::{MAX_CAPACITY, UNIT};
+use amount::{MAX_CAPACITY, ONE};
 pub use error::LimitError;
+pub(crate) use unit::Unit;
 
 /// Microseconds in a second. Time is counted in microseconds throughout, as Redis counts it.
 pub(crate) const SECOND: u64 = 1_000_000;
@@ -43,6 +45,7 @@ pub(crate) const MAX_PERIOD: u64 = 36_500 * 86_400 * SECOND;
 pub struct Limit {
     pub(crate) kind: Kind,
     pub(crate) name: Option<Arc<str>>,
+    pub(crate) unit: Option<Unit>,
     /// Microseconds; zero for none.
     pub(crate) block: u64,
 }
@@ -146,6 +149,30 @@ impl Limit {
         self
     }
 
+    /// Makes the limit count `unit`, such as tokens or bytes, in place of a request's cost.
+    ///
+    /// It is charged what [`cost_of`](crate::Check::cost_of) names for that unit, and has headers of
+    /// its own. With no such cost it is charged nothing, and refuses only while the key is in debt
+    /// or blocked. Slots are taken one to a check whatever their unit, which only names their headers.
+    ///
+    /// ```
+    /// use tower_quota::{Limit, MemoryStore, StoreExt};
+    ///
+    /// # #[tokio::main] async fn main() -> Result<(), tower_quota::StoreError> {
+    /// let store = MemoryStore::new([Limit::per_day(60), Limit::per_day(90_000).unit("tokens")]);
+    /// let decision = store.check("ada").cost_of("tokens", 500).await?;
+    /// assert!(decision.limits().map(|limit| limit.remaining()).eq([59, 89_500]));
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Panics
+    ///
+    /// Unless `unit` is 1 to 32 ASCII letters, digits, `-` or `_`. Letter case does not count.
+    #[track_caller]
+    pub fn unit(self, unit: impl AsRef<str>) -> Self {
+        or_panic(self.try_unit(unit))
+    }
+
     /// [`gcra`](Self::gcra), with an error in place of a panic.
     pub fn try_gcra(count: impl Amount, period: Duration) -> Result<Self, LimitError> {
         let (rounded, period) = (quantity("count", count)?, span("period", period)?);
@@ -196,6 +223,17 @@ impl Limit {
         Ok(self)
     }
 
+    /// [`unit`](Self::unit), with an error in place of a panic.
+    pub fn try_unit(mut self, unit: impl AsRef<str>) -> Result<Self, LimitError> {
+        self.unit = Some(Unit::new(unit.as_ref())?);
+        Ok(self)
+    }
+
+    /// The unit given with [`unit`](Self::unit), in lower case.
+    pub fn unit_name(&self) -> Option<&str> {
+        self.unit.as_ref().map(Unit::as_str)
+    }
+
     /// The name given with [`named`](Self::named).
     pub fn name(&self) -> Option<&str> {
         self.name.as_deref()
@@ -207,7 +245,7 @@ impl Limit {
     }
 
     pub(crate) fn of(kind: Kind) -> Self {
-        Self { kind, name: None, block: 0 }
+        Self { kind, name: None, unit: None, block: 0 }
     }
 }
 
@@ -232,7 +270,7 @@ impl Kind {
     }
 
     fn concurrent(capacity: u64) -> Result<Self, LimitError> {
-        if !capacity.is_multiple_of(UNIT) {
+        if !capacity.is_multiple_of(ONE) {
             return Err(LimitError::new("the number of slots must be whole"));
         }
         Ok(Self::Concurrent { capacity })
@@ -249,7 +287,7 @@ impl Kind {
 }
 
 fn default_capacity(count: u64) -> u64 {
-    if count == 0 { 0 } else { count.max(UNIT) }
+    if count == 0 { 0 } else { count.max(ONE) }
 }
 
 fn quantity(what: &str, amount: impl Amount) -> Result<u64, LimitError> {

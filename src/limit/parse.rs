@@ -2,7 +2,7 @@
 
 use std::str::FromStr;
 
-use super::{Kind, Limit, LimitError, MAX_CAPACITY, MAX_PERIOD, SECOND, UNIT, default_capacity};
+use super::{Kind, Limit, LimitError, MAX_CAPACITY, MAX_PERIOD, ONE, SECOND, default_capacity};
 
 type Parsed<T> = Result<T, LimitError>;
 
@@ -16,6 +16,7 @@ type Parsed<T> = Result<T, LimitError>;
 /// | `10/min fixed`, `10/min sliding` | windows |
 /// | `25 concurrent` | slots |
 /// | `unlimited` | no limit |
+/// | `90000/min unit tokens` | a limit on a [unit](Limit::unit) |
 /// | `5/min block 15min named "login"` | options, after any of the above |
 impl FromStr for Limit {
     type Err = LimitError;
@@ -51,7 +52,10 @@ impl<'a> Cursor<'a> {
                     self.keyword(&["for"]);
                     limit.block = self.duration()?;
                 }
-                "named" | "name" if limit.name.is_none() => limit = limit.named(self.name()?),
+                "named" | "name" if limit.name.is_none() => {
+                    limit = limit.named(self.name("a name")?)
+                }
+                "unit" if limit.unit.is_none() => limit = limit.try_unit(self.name("a unit")?)?,
                 "burst" | "bucket" | "fixed" | "sliding" | "gcra" if !shaped => {
                     shaped = true;
                     limit.kind = self.shape(&word, limit.kind)?;
@@ -59,7 +63,7 @@ impl<'a> Cursor<'a> {
                 _ => {
                     return fail(format!(
                         "unexpected {:?} (a limit takes one of burst, bucket, fixed and sliding, \
-                         then block and named, once each)",
+                         then unit, block and named, once each)",
                         rest.trim().chars().take(20).collect::<String>()
                     ));
                 }
@@ -87,7 +91,8 @@ impl<'a> Cursor<'a> {
             self.duration()?
         } else {
             return fail(
-                "write the count in plain digits (no spaces, k or exponent), then \"/\" or \"per\" and a period",
+                "write the count in plain digits (no spaces, k or exponent), then \"/\" or \"per\" \
+                 and a period; a unit comes last, as in \"500/min unit tokens\"",
             );
         };
         Ok(Kind::Gcra { count, period, capacity: default_capacity(count) })
@@ -112,9 +117,9 @@ impl<'a> Cursor<'a> {
         let mut total: u128 = 0;
         loop {
             let counted = self.at_number();
-            let length = if counted { self.number("a period")? } else { UNIT };
+            let length = if counted { self.number("a period")? } else { ONE };
             let part = u128::from(length) * u128::from(unit_micros(self.word())?);
-            total += part.div_ceil(u128::from(UNIT));
+            total += part.div_ceil(u128::from(ONE));
             if total > u128::from(MAX_PERIOD) {
                 return fail("the period is longer than 100 years");
             }
@@ -143,7 +148,7 @@ impl<'a> Cursor<'a> {
         decimal(number)
     }
 
-    fn name(&mut self) -> Parsed<String> {
+    fn name(&mut self, what: &str) -> Parsed<String> {
         let text = self.0.trim_start();
         if text.starts_with('"') {
             let mut strings = serde_json::Deserializer::from_str(text).into_iter::<String>();
@@ -154,7 +159,7 @@ impl<'a> Cursor<'a> {
             return Ok(name);
         }
         match self.take(|c| !c.is_whitespace() && c != ',' && c != ';') {
-            "" => fail("expected a name"),
+            "" => fail(format!("expected {what}")),
             name => Ok(name.to_owned()),
         }
     }

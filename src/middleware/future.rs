@@ -9,8 +9,8 @@ use http::{Request, Response, request::Parts};
 use pin_project_lite::pin_project;
 use tower_service::Service;
 
-use super::{ResponseBody, admission::Admission, limiter::Verdict};
-use crate::store::Reply;
+use super::{admission::Admission, body::ResponseBody, limiter::Verdict};
+use crate::store::{Permit, Reply};
 
 type PendingVerdict = Pin<Box<dyn Future<Output = (Parts, Verdict)> + Send>>;
 
@@ -30,8 +30,8 @@ pin_project! {
     enum State<Inner, B, F, R> {
         Deciding { verdict: PendingVerdict, call: Option<(Inner, B)> },
         Calling { #[pin] response: F, admission: Admission },
-        Refunding { refund: Reply<()>, finished: Option<Box<(R, Admission)>> },
-        Rejected { response: Box<Response<Bytes>> },
+        Refunding { refund: Reply<()>, response: Option<Box<R>>, permit: Option<Permit> },
+        Rejected { response: Response<Bytes> },
     }
 }
 
@@ -40,17 +40,15 @@ impl<Inner: Service<Request<B>>, B> ResponseFuture<Inner, B> {
         Self { state: State::Deciding { verdict, call: Some((inner, body)) } }
     }
 
-    #[inline(always)]
-    pub(super) fn calling(response: Inner::Future, admission: Admission) -> Self {
-        Self { state: State::Calling { response, admission } }
-    }
-
     #[inline]
     pub(super) fn decided(verdict: Verdict, inner: &mut Inner, parts: Parts, body: B) -> Self {
-        match verdict {
-            Ok(admission) => Self::calling(inner.call(Request::from_parts(parts, body)), admission),
-            Err(response) => Self { state: State::Rejected { response } },
-        }
+        let state = match verdict {
+            Ok(admission) => {
+                State::Calling { response: inner.call(Request::from_parts(parts, body)), admission }
+            }
+            Err(response) => State::Rejected { response },
+        };
+        Self { state }
     }
 }
 
@@ -71,42 +69,39 @@ where
                     state.set(Self::decided(verdict, &mut inner, parts, body).state);
                 }
                 StateProjection::Calling { response, admission } => {
-                    let mut response = match ready!(response.poll(cx)) {
-                        Ok(response) => response,
-                        Err(error) => {
-                            // Frees the slot now, though the caller may keep this future.
-                            *admission = Admission::default();
-                            return Poll::Ready(Err(error));
-                        }
-                    };
+                    let result = ready!(response.poll(cx));
+                    // Taken out, so that an error frees the slot though the caller keeps this future.
+                    let permit = admission.decision.permit.take();
+                    let mut response = result?;
                     admission.write_headers(&mut response);
-                    if !admission.has_extras() {
-                        return Poll::Ready(Ok(admission.finish(response)));
-                    }
-                    let mut admission = mem::take(admission);
-                    match admission.apply_extras(response) {
-                        (response, None) => return Poll::Ready(Ok(admission.finish(response))),
-                        (response, Some(refund)) => state.set(State::Refunding {
-                            refund,
-                            finished: Some(Box::new((response, admission))),
-                        }),
+                    let Some(refund) = admission.refund.take() else {
+                        return Poll::Ready(Ok(holding(permit, response)));
+                    };
+                    match refund.start_if_earned(response) {
+                        (response, None) => return Poll::Ready(Ok(holding(permit, response))),
+                        (response, Some(refund)) => {
+                            let response = Some(Box::new(response));
+                            state.set(State::Refunding { refund, response, permit });
+                        }
                     }
                 }
-                StateProjection::Refunding { refund, finished } => {
+                StateProjection::Refunding { refund, response, permit } => {
                     // A lost refund has been logged, and is no reason to fail the response.
                     drop(ready!(Pin::new(refund).poll(cx)));
-                    let Some((response, mut admission)) = finished.take().map(|boxed| *boxed)
-                    else {
-                        return Poll::Pending;
-                    };
-                    return Poll::Ready(Ok(admission.finish(response)));
+                    let Some(response) = response.take() else { return Poll::Pending };
+                    return Poll::Ready(Ok(holding(permit.take(), *response)));
                 }
                 StateProjection::Rejected { response } => {
-                    return Poll::Ready(Ok(mem::take(&mut **response).map(ResponseBody::own)));
+                    return Poll::Ready(Ok(mem::take(response).map(ResponseBody::own)));
                 }
             }
         }
     }
+}
+
+#[inline]
+fn holding<B>(permit: Option<Permit>, response: Response<B>) -> Response<ResponseBody<B>> {
+    response.map(|body| ResponseBody::inner(body, permit))
 }
 
 impl<Inner: Service<Request<B>>, B> fmt::Debug for ResponseFuture<Inner, B> {

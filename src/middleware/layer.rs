@@ -4,19 +4,19 @@ use http::{Response, request::Parts};
 use tower_layer::Layer;
 
 use super::{
-    Headers, MissingKey, RateLimit, RefusalBody,
     limiter::Limiter,
-    options::{Clause, Options},
+    options::{Clause, MissingKey, Options},
     queue::Queue,
+    response::{headers::Headers, refusal_body::RefusalBody},
+    service::RateLimit,
 };
 use crate::{
     key::{self, KeyExtractor},
-    limit::Amount,
-    store::{Decision, Limits, Store},
+    limit::{Amount, Unit},
+    store::{Decision, Limits, Store, query::MAX_TARGETS},
 };
 
-/// Keeps the keys of one batch within what a Redis script can take.
-const MAX_CLAUSES: usize = 15;
+const MAX_CLAUSES: usize = MAX_TARGETS - 1;
 
 /// Limits requests: finds each one's key with `K`, and charges it in the store `S`.
 ///
@@ -86,9 +86,39 @@ impl<K: KeyExtractor, S: Store> RateLimitLayer<K, S> {
         self
     }
 
-    /// Charges each request this much, in place of 1. A negative or NaN cost is a 500.
+    /// Charges the limits that have no unit this much, in place of 1. A negative or NaN cost is a 500.
     pub fn cost<A: Amount>(mut self, cost: impl Fn(&Parts) -> A + Send + Sync + 'static) -> Self {
         self.options.cost = Some(Arc::new(move |request| cost(request).millionths()));
+        self
+    }
+
+    /// Charges the limits on [`unit`](crate::Limit::unit) this much, in place of nothing. Call it
+    /// once for each unit.
+    ///
+    /// A negative or NaN cost is a 500. If no limit has the unit, the store logs a warning once.
+    ///
+    /// ```
+    /// # use tower_quota::{Limit, MemoryStore, RateLimitLayer};
+    /// let store = MemoryStore::new([Limit::per_minute(60), Limit::per_minute(90_000).unit("tokens")]);
+    /// let layer = RateLimitLayer::user_id(store).cost_of("tokens", |_request| 500);
+    /// ```
+    ///
+    /// # Panics
+    ///
+    /// If `unit` is not a valid name for one.
+    #[track_caller]
+    pub fn cost_of<A: Amount>(
+        mut self,
+        unit: impl AsRef<str>,
+        cost: impl Fn(&Parts) -> A + Send + Sync + 'static,
+    ) -> Self {
+        let unit = match Unit::new(unit.as_ref()) {
+            Ok(unit) => unit,
+            Err(error) => panic!("{error}"),
+        };
+        let costs = &mut self.options.unit_costs;
+        costs.retain(|(known, _)| *known != unit);
+        costs.push((unit, Arc::new(move |request| cost(request).millionths())));
         self
     }
 
@@ -132,7 +162,7 @@ impl<K: KeyExtractor, S: Store> RateLimitLayer<K, S> {
         self
     }
 
-    /// Gives a request's charge back if its response matches: to count only failed logins, say.
+    /// Gives a request's charges back, in every unit, if its response matches: to count only failed logins, say.
     ///
     /// The charge comes first, so parallel attempts cannot slip through. The response waits for the
     /// refund. Quota that time has given back already, as at the end of a window, is not refunded.
@@ -162,7 +192,7 @@ impl<K: KeyExtractor, S: Store> RateLimitLayer<K, S> {
     /// the `layer` label.
     #[cfg(feature = "metrics")]
     pub fn metrics(mut self, name: impl AsRef<str>) -> Self {
-        self.options.metrics = Some(super::metrics::Metrics(name.as_ref().into()));
+        self.options.metrics = Some(super::metrics::Metrics::new(name.as_ref()));
         self
     }
 
@@ -218,7 +248,7 @@ impl<Inner, K: KeyExtractor, S: Store> Layer<Inner> for RateLimitLayer<K, S> {
 
     fn layer(&self, inner: Inner) -> Self::Service {
         let Self { extractor, store, options } = self.clone();
-        RateLimit::new(inner, Limiter::new(extractor, store, options))
+        RateLimit::new(inner, Limiter { extractor, store, options })
     }
 }
 

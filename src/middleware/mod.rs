@@ -2,29 +2,27 @@
 
 mod admission;
 mod body;
+mod charges;
 mod future;
-mod grpc;
-mod headers;
-mod ietf;
 mod layer;
 mod limiter;
 #[cfg(feature = "metrics")]
 mod metrics;
-mod numbers;
 mod options;
 mod queue;
 mod quota;
-mod refusal_body;
-mod rejection;
 mod reporting;
+mod response;
 mod service;
 
 pub use body::ResponseBody;
 pub use future::ResponseFuture;
-pub use headers::{Headers, ResetFormat};
-pub use ietf::IetfDraft;
 pub use layer::RateLimitLayer;
 pub use options::MissingKey;
 pub use quota::Quota;
-pub use refusal_body::RefusalBody;
+pub use response::{
+    headers::{Headers, ResetFormat},
+    ietf::IetfDraft,
+    refusal_body::RefusalBody,
+};
 pub use service::RateLimit;

@@ -5,21 +5,24 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::{Response, StatusCode, request::Parts};
 
-use super::{Headers, queue::Queue, reporting::Reporter};
+use super::{queue::Queue, reporting::Reporter, response::headers::Headers};
 use crate::{
     key::KeyExtractor,
+    limit::Unit,
     store::{Decision, Limits},
 };
 
 type OnRequest<T> = Arc<dyn Fn(&Parts) -> T + Send + Sync>;
+/// Millionths, or `None` for an invalid cost.
+type CostOf = OnRequest<Option<u64>>;
 type OnReject = Arc<dyn Fn(&Parts, &Decision) -> Response<Bytes> + Send + Sync>;
 pub(super) type RefundIf = Arc<dyn Fn(&http::response::Parts) -> bool + Send + Sync>;
 
 #[derive(Clone, Default)]
 pub(super) struct Options {
     pub skip: Option<OnRequest<bool>>,
-    /// Millionths, or `None` for an invalid cost.
-    pub cost: Option<OnRequest<Option<u64>>>,
+    pub cost: Option<CostOf>,
+    pub unit_costs: Vec<(Unit, CostOf)>,
     pub limit_for: Option<OnRequest<Option<Limits>>>,
     pub on_reject: Option<OnReject>,
     pub clauses: Vec<Clause>,
@@ -32,24 +35,6 @@ pub(super) struct Options {
     pub headers: Headers,
     pub missing_key: MissingKey,
     pub reporter: Arc<Reporter>,
-}
-
-impl Options {
-    pub(super) fn shapes_query(&self) -> bool {
-        self.skip.is_some()
-            || self.cost.is_some()
-            || self.limit_for.is_some()
-            || !self.clauses.is_empty()
-    }
-
-    /// Whether a pass must come with its time and each limit's figures.
-    pub(super) fn needs_details(&self) -> bool {
-        #[cfg(feature = "metrics")]
-        if self.metrics.is_some() {
-            return true;
-        }
-        self.refund_if.is_some() || self.expose_quota || self.headers.has_ietf()
-    }
 }
 
 /// A further key with its own limits.

@@ -18,9 +18,7 @@ use tokio::{
 use crate::{
     key::Key,
     limit::SECOND,
-    store::{
-        Decision, Query, Reply, Store, StoreError, Target, decision::Standing, query::Mode, waiting,
-    },
+    store::{Decision, Query, Reply, Store, StoreError, query::Mode, waiting},
 };
 
 /// Waiters over all keys, unless one key alone is allowed more.
@@ -58,7 +56,7 @@ impl Queue {
         let deadline = waiting::deadline_in(self.max_wait);
         let busy = {
             let lines = self.lines.lock();
-            query.targets().map(Target::key).find(|key| lines.by_key.contains_key(key))
+            query.keys().find(|key| lines.by_key.contains_key(key))
         };
         if let Some(key) = busy {
             return self.line_up(store, query, key, None, deadline);
@@ -66,7 +64,9 @@ impl Queue {
         match store.decide(query).now() {
             Ok(answer) => self.carry_on(store, query, answer, deadline),
             Err(reply) => {
-                let (queue, store, query) = (self.clone(), store.clone(), query.clone());
+                let queue = self.clone();
+                let store = store.clone();
+                let query = query.clone();
                 Reply::later(
                     async move { queue.carry_on(&store, &query, reply.await, deadline).await },
                 )
@@ -83,7 +83,10 @@ impl Queue {
     ) -> Reply<Decision> {
         match answer {
             Ok(refusal) if waiting::next_attempt(&refusal, deadline).is_some() => {
-                self.line_up(store, query, short_key(query, &refusal), Some(refusal), deadline)
+                match short_key(query, &refusal) {
+                    Some(key) => self.line_up(store, query, key, Some(refusal), deadline),
+                    None => Reply::ready(Ok(refusal)),
+                }
             }
             answer => Reply::ready(answer),
         }
@@ -98,7 +101,9 @@ impl Queue {
         mut refusal: Option<Decision>,
         deadline: Instant,
     ) -> Reply<Decision> {
-        let (mut place, store, query) = (self.join(key), store.clone(), query.clone());
+        let mut place = self.join(key);
+        let store = store.clone();
+        let query = query.clone();
         Reply::later(async move {
             while let Some(here) = &mut place {
                 if let Some(turn) = here.turn.take() {
@@ -112,8 +117,7 @@ impl Queue {
                 if waiting::next_attempt(&decision, deadline).is_none() {
                     return Ok(decision);
                 }
-                let key = short_key(&query, &decision);
-                if *key != here.key {
+                if let Some(key) = short_key(&query, &decision).filter(|&key| *key != here.key) {
                     place = here.queue.clone().join(key);
                 }
                 refusal = Some(decision);
@@ -153,28 +157,23 @@ impl Drop for Place {
 }
 
 /// The key with the longest wait.
-fn short_key<'a>(query: &'a Query, refusal: &Decision) -> &'a Key {
-    let figures = refusal.details.iter().flat_map(|details| details.by_target());
-    let waits = figures.map(|(_, limits)| limits.iter().map(|(_, standing)| standing.retry).max());
-    query
-        .targets()
-        .zip(waits)
-        .max_by_key(|(_, wait)| *wait)
-        .map_or(&query.first.key, |(target, _)| &target.key)
+fn short_key<'a>(query: &'a Query, refusal: &Decision) -> Option<&'a Key> {
+    let longest = refusal.statuses.iter().max_by_key(|status| status.retry)?;
+    query.keys().nth(longest.target)
 }
 
 /// A refusal that takes nothing. Whatever quota there is belongs to those who are ahead.
 async fn turn_away<S: Store>(store: &S, mut query: Query) -> Result<Decision, StoreError> {
-    (query.ask.mode, query.ask.explain) = (Mode::Peek, true.into());
+    query.mode = Mode::Peek;
     let mut decision = store.decide(&query).await?;
-    if decision.is_allowed() && !decision.is_unlimited() {
-        let (was, spoken_for) =
-            (decision.tightest, Standing { remaining: 0, retry: SECOND, ..decision.tightest });
-        let limits = decision.details_mut().into_iter().flat_map(|details| &mut details.limits);
-        limits
-            .filter(|(_, standing)| *standing == was)
-            .for_each(|(_, standing)| *standing = spoken_for);
-        decision.tightest = spoken_for;
+    if decision.is_allowed() {
+        let limited = decision.statuses.iter_mut().filter(|status| !status.is_unlimited());
+        let tightest = limited.min_by_key(|status| (status.unit().is_some(), status.slack()));
+        if let Some(spoken_for) = tightest {
+            spoken_for.remaining = 0;
+            spoken_for.retry = SECOND;
+            decision.retry = SECOND;
+        }
     }
     Ok(decision)
 }

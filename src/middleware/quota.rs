@@ -1,18 +1,11 @@
-use std::{
-    fmt,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::SeqCst},
-    },
-};
+use std::{fmt, sync::Arc};
 
 use parking_lot::Mutex;
 
+use super::{charges::Charges, reporting::Reporter};
 use crate::{
-    limit::Amount,
-    store::{
-        Adjustment, Decision, Query, Reply, Store, StoreError, Target, limits::Rule, query::Change,
-    },
+    limit::{Amount, Unit},
+    store::{Adjustment, Decision, Query, Reply, Store, StoreError},
 };
 
 /// A request's charge, for its handler to read and to correct.
@@ -39,90 +32,35 @@ type Adjust = Box<dyn Fn(&Adjustment) -> Reply<()> + Send + Sync>;
 
 struct Shared {
     decision: Decision,
-    /// Empty if nothing was charged.
-    accounts: Vec<Account>,
+    /// `None` if nothing was charged.
+    query: Option<Query>,
+    /// For each key, in each unit that has been settled.
+    charges: Mutex<Vec<Charges>>,
     adjust: Adjust,
+    reporter: Arc<Reporter>,
 }
 
-/// What the request has been charged on one key.
-struct Account {
-    target: Target,
-    rules: Vec<Arc<Rule>>,
-    charges: Mutex<Vec<Charge>>,
-}
-
-struct Charge {
-    amount: u64,
-    /// The store's time. Zero until the store confirms the charge, so that nothing is credited.
-    at: Arc<AtomicU64>,
-    /// Each rule's usage before the charge, where that is known.
-    backlogs: Vec<u64>,
-}
-
-impl Account {
-    /// The adjustments that bring the total to `cost`. The newest charges are refunded first.
-    fn adjustments(&self, cost: u64, degraded: bool) -> Vec<Adjustment> {
-        let adjustment = |amount, change, applied_at| Adjustment {
-            target: self.target.clone(),
-            amount,
-            change,
-            degraded,
-            applied_at,
-        };
-        let mut charges = self.charges.lock();
-        let total: u64 = charges.iter().map(|charge| charge.amount).sum();
-        if cost > total {
-            let at = Arc::<AtomicU64>::default();
-            charges.push(Charge { amount: cost - total, at: at.clone(), backlogs: Vec::new() });
-            return vec![adjustment(cost - total, Change::Surcharge, Some(at))];
-        }
-        let (mut excess, mut refunds) = (total - cost, Vec::new());
-        while excess > 0
-            && let Some(charge) = charges.last_mut()
-        {
-            let peak = |index| charge.backlogs.get(index).copied().unwrap_or(0) + charge.amount;
-            let peaks = self
-                .rules
-                .iter()
-                .enumerate()
-                .map(|(index, rule)| (rule.clone(), peak(index)))
-                .collect();
-            let amount = excess.min(charge.amount);
-            refunds.push(adjustment(
-                amount,
-                Change::Undo { charged_at: charge.at.load(SeqCst), peaks },
-                None,
-            ));
-            (excess, charge.amount) = (excess - amount, charge.amount - amount);
-            charges.pop_if(|charge| charge.amount == 0);
-        }
-        refunds
-    }
+/// An adjustment that the store has been asked for.
+struct Sent {
+    adjustment: Adjustment,
+    reply: Reply<()>,
 }
 
 impl Quota {
-    pub(super) fn new(store: &impl Store, query: Option<&Query>, decision: &Decision) -> Self {
-        let targets = query.filter(|_| decision.is_allowed()).into_iter().flat_map(Query::targets);
-        let mut figures = decision.details.iter().flat_map(|details| details.by_target());
-        let accounts = targets.map(|target| {
-            let (at, limits) = figures.next().unwrap_or_default();
-            let backlogs = limits.iter().map(|(_, standing)| {
-                (standing.capacity - standing.remaining).saturating_sub(decision.granted)
-            });
-            let charge = Charge {
-                amount: decision.granted,
-                at: Arc::new(at.into()),
-                backlogs: backlogs.collect(),
-            };
-            let rules = limits.iter().map(|(rule, _)| rule.clone()).collect();
-            Account { target: target.clone(), rules, charges: Mutex::new(vec![charge]) }
-        });
+    pub(super) fn new(
+        store: &impl Store,
+        query: Option<&Query>,
+        decision: &Decision,
+        reporter: Arc<Reporter>,
+    ) -> Self {
         let store = store.clone();
         Self(Arc::new(Shared {
             // Without the permit, so that keeping this does not keep a slot.
             decision: Decision { permit: None, ..decision.clone() },
-            accounts: accounts.collect(),
+            query: query.filter(|_| decision.is_allowed()).cloned(),
+            charges: Mutex::default(),
             adjust: Box::new(move |adjustment| store.adjust(adjustment)),
+            reporter,
         }))
     }
 
@@ -131,32 +69,90 @@ impl Quota {
         &self.0.decision
     }
 
-    /// Reports what the request really cost, and settles the difference on all its keys.
+    /// Reports what the request really cost, and settles the difference on all its keys' limits
+    /// that have no [unit](crate::Limit::unit).
     ///
     /// A higher cost is always charged, into debt if need be. A lower one is refunded, as far as
     /// time has not given the quota back already. Call it at any time, even after the response,
     /// and again with a newer total. The response's headers still show the first charge.
     ///
-    /// After an error, calling it again repeats a further charge but never a refund.
+    /// The memory and Redis stores get the correction even if the reply is dropped, so a `Drop` can
+    /// settle. After an error, calling it again repeats a further charge but never a refund.
     pub fn settle(&self, true_cost: impl Amount) -> Reply<()> {
-        let Some(cost) = true_cost.millionths() else {
-            return Reply::ready(Err(StoreError::invalid_cost()));
-        };
-        let (shared, mut replies) = (self.0.clone(), Vec::new());
-        for (index, account) in shared.accounts.iter().enumerate() {
-            for adjustment in account.adjustments(cost, shared.decision.is_degraded()) {
-                replies.push((index, (shared.adjust)(&adjustment), adjustment.applied_at));
-            }
+        match true_cost.millionths() {
+            Some(cost) => self.confirm(self.send(None, cost)),
+            None => Reply::ready(Err(StoreError::invalid_cost())),
         }
+    }
+
+    /// [`settle`](Self::settle), for the limits on `unit`. If there is none, the layer warns once.
+    ///
+    /// ```
+    /// use tower_quota::Quota;
+    ///
+    /// /// Lives in a response's stream, so that it settles whether that ends or its client leaves.
+    /// struct TokenCount {
+    ///     quota: Quota,
+    ///     tokens: u64,
+    /// }
+    ///
+    /// impl Drop for TokenCount {
+    ///     fn drop(&mut self) {
+    ///         drop(self.quota.settle_of("tokens", self.tokens));
+    ///     }
+    /// }
+    /// ```
+    pub fn settle_of(&self, unit: impl AsRef<str>, true_cost: impl Amount) -> Reply<()> {
+        match (Unit::new(unit.as_ref()), true_cost.millionths()) {
+            (Ok(unit), Some(cost)) => {
+                let mut limits = self.decision().limits().peekable();
+                if limits.peek().is_some() && !limits.any(|limit| limit.unit() == Some(&unit)) {
+                    self.0.reporter.unknown_units.report(&unit);
+                }
+                self.confirm(self.send(Some(unit), cost))
+            }
+            (Err(error), _) => Reply::ready(Err(StoreError::invalid_unit(error))),
+            (_, None) => Reply::ready(Err(StoreError::invalid_cost())),
+        }
+    }
+
+    /// Gives back everything that the request has been charged, in every unit.
+    pub(super) fn refund_all(&self) -> Reply<()> {
+        let mut units: Vec<_> = self.0.charges.lock().iter().map(|charges| charges.unit).collect();
+        units.push(None);
+        if let Some(query) = &self.0.query {
+            units.extend(query.cost.units().map(|unit| Some(*unit)));
+        }
+        // A unit that is named twice has nothing left to give back the second time.
+        self.confirm(units.into_iter().flat_map(|unit| self.send(unit, 0)).collect())
+    }
+
+    /// Asks the store for what brings the total in `unit` to `cost`.
+    fn send(&self, unit: Option<Unit>, cost: u64) -> Vec<Sent> {
+        let Some(query) = &self.0.query else { return Vec::new() };
+        let mut all = self.0.charges.lock();
+        if !all.iter().any(|charges| charges.unit == unit) {
+            let keys = 0..query.targets.len();
+            all.extend(keys.filter_map(|index| Charges::new(query, index, unit, self.decision())));
+        }
+        let in_unit = all.iter_mut().filter(|charges| charges.unit == unit);
+        let adjustments: Vec<_> = in_unit.flat_map(|charges| charges.settle(cost)).collect();
+        drop(all);
+        let send = |adjustment| Sent { reply: (self.0.adjust)(&adjustment), adjustment };
+        adjustments.into_iter().map(send).collect()
+    }
+
+    /// Waits for all the answers, and returns the first error.
+    fn confirm(&self, sent: Vec<Sent>) -> Reply<()> {
+        let shared = self.0.clone();
         Reply::later(async move {
             let mut result = Ok(());
-            for (index, reply, surcharge) in replies {
+            for Sent { adjustment, reply } in sent {
                 let answer = reply.await;
-                if let (Err(_), Some(failed)) = (&answer, surcharge) {
-                    shared.accounts[index]
-                        .charges
-                        .lock()
-                        .retain(|charge| !Arc::ptr_eq(&charge.at, &failed));
+                if answer.is_err() {
+                    for charges in shared.charges.lock().iter_mut() {
+                        charges.forget(&adjustment);
+                    }
                 }
                 result = result.and(answer);
             }

@@ -7,10 +7,9 @@ use std::{
 
 use http::{Response, StatusCode, request::Parts};
 
-use super::MissingKey;
 use crate::{
     key::{self, Key, KeyError},
-    store::{StoreError, StoreErrorKind},
+    store::{StoreError, StoreErrorKind, cost::UnknownUnits},
 };
 
 /// Why a request could not be decided.
@@ -30,14 +29,18 @@ pub(super) struct Reporter {
     unsupported_refund: AtomicBool,
     /// Cleared when the store answers again.
     store_failure: AtomicBool,
+    pub unknown_units: UnknownUnits,
 }
 
 impl Reporter {
-    pub(super) fn fault(&self, fault: Fault, missing_key: MissingKey) -> (StatusCode, String) {
+    pub(super) fn fault(
+        &self,
+        fault: Fault,
+        missing_key: Option<StatusCode>,
+    ) -> (StatusCode, String) {
         match fault {
-            Fault::Cost => {
-                self.misconfigured(&"the `cost` closure returned a negative number or NaN")
-            }
+            Fault::Cost => self
+                .misconfigured(&"a `cost` or `cost_of` closure returned a negative number or NaN"),
             Fault::Key(error) if error.status().is_server_error() => self.misconfigured(&error),
             Fault::Key(error) => {
                 match error.advice().filter(|_| is_first(&self.advice)) {
@@ -45,7 +48,7 @@ impl Reporter {
                     None => tracing::debug!(%error, "request has no usable key"),
                 }
                 match missing_key {
-                    MissingKey::Reject(status) if error.is_missing() => (status, error.to_string()),
+                    Some(status) if error.is_missing() => (status, error.to_string()),
                     _ => (error.status(), error.to_string()),
                 }
             }
@@ -58,6 +61,7 @@ impl Reporter {
         }
     }
 
+    #[inline]
     pub(super) fn store_answered(&self) {
         if self.store_failure.load(Relaxed) {
             self.store_failure.store(false, Relaxed);

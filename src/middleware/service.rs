@@ -7,10 +7,10 @@ use std::{
 use http::{Request, Response};
 use tower_service::Service;
 
-use super::{ResponseBody, ResponseFuture, limiter::Limiter};
+use super::{body::ResponseBody, future::ResponseFuture, limiter::Limiter};
 use crate::{
-    key::{KeyExtractor, extractor::Issued},
-    store::Store,
+    key::{IssuedCookies, KeyExtractor},
+    store::{Query, Store, query::Mode},
 };
 
 /// The service that a [`RateLimitLayer`](crate::RateLimitLayer) wraps around `Inner`.
@@ -40,50 +40,25 @@ where
         self.inner.poll_ready(cx)
     }
 
-    #[inline]
     fn call(&mut self, request: Request<B>) -> Self::Future {
-        match self.limiter.admit_bare(request.extensions()) {
-            Some(admission) => ResponseFuture::calling(self.inner.call(request), admission),
-            None => self.call_in_full(request),
-        }
-    }
-}
-
-impl<Inner: Clone, K: KeyExtractor, S: Store> RateLimit<Inner, K, S> {
-    #[inline(never)]
-    fn call_in_full<B>(&mut self, request: Request<B>) -> ResponseFuture<Inner, B>
-    where
-        Inner: Service<Request<B>>,
-    {
         let (mut parts, body) = request.into_parts();
-        let mut issued = Issued::default();
-        let query = self.limiter.query(&parts, &mut issued);
-        if let Ok(Some(query)) = &query
-            && let Some(admission) = self.limiter.admit_at_once(query, &issued)
-        {
-            return ResponseFuture::calling(
-                self.inner.call(Request::from_parts(parts, body)),
-                admission,
-            );
-        }
-        let verdict = match query {
-            Ok(None) => self.limiter.admit_uncharged(&mut parts, issued),
-            Err(fault) => self.limiter.fault(&mut parts, fault, issued),
-            Ok(Some(query)) => match self.limiter.ask(&query).now() {
-                Ok(answer) => self.limiter.verdict(&mut parts, &query, answer, issued),
+        let mut cookies = IssuedCookies::default();
+        let mut query = Query::new(Mode::Take);
+        let verdict = match self.limiter.fill(&mut query, &parts, &mut cookies) {
+            Err(fault) => self.limiter.fault(&mut parts, fault, cookies),
+            Ok(()) if query.targets.is_empty() => self.limiter.admit_uncharged(&mut parts, cookies),
+            Ok(()) => match self.limiter.ask(&query).now() {
+                Ok(answer) => self.limiter.verdict(&mut parts, &query, answer, cookies),
                 Err(reply) => {
                     let limiter = self.limiter.clone();
                     let verdict = Box::pin(async move {
-                        let verdict = limiter.verdict(&mut parts, &query, reply.await, issued);
+                        let verdict = limiter.verdict(&mut parts, &query, reply.await, cookies);
                         (parts, verdict)
                     });
                     // The future takes the instance that was polled ready, and leaves a clone.
                     let clone = self.inner.clone();
-                    return ResponseFuture::deciding(
-                        verdict,
-                        mem::replace(&mut self.inner, clone),
-                        body,
-                    );
+                    let ready = mem::replace(&mut self.inner, clone);
+                    return ResponseFuture::deciding(verdict, ready, body);
                 }
             },
         };

@@ -1,6 +1,6 @@
 use std::{fmt, sync::Arc};
 
-use super::{Adjustment, Decision, Query, Reply, Store, decision::Pass};
+use super::{Adjustment, Decision, Query, Reply, Store};
 use crate::key::Key;
 
 /// A store whose type is chosen at run time. Clones share it.
@@ -31,7 +31,6 @@ impl AnyStore {
 /// [`Store`] without `Clone`, which a trait object cannot have.
 trait Erased: Send + Sync {
     fn decide(&self, query: &Query) -> Reply<Decision>;
-    fn pass_at_once(&self, query: &Query) -> Option<Pass>;
     fn adjust(&self, adjustment: &Adjustment) -> Reply<()>;
     fn forget(&self, key: &Key) -> Reply<()>;
     fn forget_all(&self) -> Reply<()>;
@@ -55,7 +54,6 @@ macro_rules! forward {
 
 forward! {
     decide(query: &Query) -> Reply<Decision>;
-    pass_at_once(query: &Query) -> Option<Pass>;
     adjust(adjustment: &Adjustment) -> Reply<()>;
     forget(key: &Key) -> Reply<()>;
     forget_all() -> Reply<()>;

@@ -1,20 +1,13 @@
 use std::{
-    mem::ManuallyDrop,
     pin::Pin,
     task::{Context, Poll},
     time::Duration,
 };
 
-use super::{
-    Decision, Limits, Query, Reply, Store, StoreError,
-    decision::{Pass, Standing},
-    flag::Flag,
-    query::Mode,
-    waiting,
-};
+use super::{Decision, Limits, Query, Reply, Store, StoreError, Target, query::Mode, waiting};
 use crate::{
     key::Key,
-    limit::{Amount, amount::UNIT},
+    limit::{Amount, Unit, amount::ONE},
 };
 
 /// One check, made when it is awaited. From [`StoreExt::check`](crate::StoreExt::check).
@@ -23,35 +16,54 @@ use crate::{
 pub struct Check<'a, S> {
     pub(super) store: &'a S,
     pub(super) query: Query,
-    pub(super) valid: Flag,
+    /// What is wrong with the cost, and with a cost for a unit.
+    bad_cost: bool,
+    bad_unit_cost: Option<StoreError>,
 }
 
 impl<'a, S: Store> Check<'a, S> {
-    #[inline(always)]
+    #[inline]
     pub(super) fn new(store: &'a S, key: Key, mode: Mode) -> Self {
-        let mut query = Query::new(key);
-        query.ask.mode = mode;
-        Self { store, query, valid: Flag::Yes }
+        let mut check =
+            Self { store, query: Query::new(mode), bad_cost: false, bad_unit_cost: None };
+        check.query.targets.push(Target { key, limits: None });
+        check
     }
 
-    /// Charges `cost` in place of 1. A negative or NaN cost makes the check an error.
-    #[inline(always)]
+    /// Charges the limits that have no unit `cost`, in place of 1.
+    ///
+    /// A negative or NaN cost makes the check an error.
+    #[inline]
     pub fn cost(mut self, cost: impl Amount) -> Self {
         let cost = cost.millionths();
-        self.valid = cost.is_some().into();
-        self.query.ask.cost = cost.unwrap_or(0);
+        self.bad_cost = cost.is_none();
+        self.query.cost.plain = cost.unwrap_or(0);
+        self
+    }
+
+    /// Charges the limits on [`unit`](crate::Limit::unit) `cost`, in place of nothing.
+    ///
+    /// A negative or NaN cost, or a name that no unit could have, makes the check an error. If no
+    /// limit has the unit, the store logs a warning once.
+    pub fn cost_of(mut self, unit: impl AsRef<str>, cost: impl Amount) -> Self {
+        match (Unit::new(unit.as_ref()), cost.millionths()) {
+            (Ok(unit), Some(cost)) => self.query.cost.set(unit, cost),
+            (Err(error), _) => self.bad_unit_cost = Some(StoreError::invalid_unit(error)),
+            (_, None) => self.bad_unit_cost = Some(StoreError::invalid_cost()),
+        }
         self
     }
 
     /// Charges as much of `cost` as is there; [`Decision::granted`] says how much.
     ///
-    /// The check is refused if less than one unit (or `cost`, if that is smaller) is left.
+    /// The check is refused if less than 1 (or `cost`, if that is smaller) is left. A cost for a
+    /// unit is still charged whole.
     pub fn at_most(self, cost: impl Amount) -> Self {
         let mut check = self.cost(cost);
-        let ask = &mut check.query.ask;
-        match ask.mode {
-            Mode::Peek => ask.cost = ask.cost.min(UNIT),
-            _ => ask.mode = Mode::AtMost,
+        let query = &mut check.query;
+        match query.mode {
+            Mode::Peek => query.cost.plain = query.cost.plain.min(ONE),
+            _ => query.mode = Mode::AtMost,
         }
         check
     }
@@ -62,7 +74,9 @@ impl<'a, S: Store> Check<'a, S> {
     /// at the new capacity, or starts afresh under another algorithm. So [name](crate::Limit::named)
     /// limits that one key uses side by side.
     pub fn limit(mut self, limits: impl Into<Limits>) -> Self {
-        self.query.first.limits = Some(limits.into());
+        if let Some(target) = self.query.targets.first_mut() {
+            target.limits = Some(limits.into());
+        }
         self
     }
 
@@ -81,7 +95,8 @@ impl<'a, S: Store> Check<'a, S> {
     /// }
     /// # Ok(()) }
     /// ```
-    pub async fn wait(self, max_wait: Duration) -> Result<Decision, StoreError> {
+    pub async fn wait(mut self, max_wait: Duration) -> Result<Decision, StoreError> {
+        self.query.waits = true;
         let deadline = waiting::deadline_in(max_wait);
         loop {
             let decision = self.send().await?;
@@ -91,12 +106,16 @@ impl<'a, S: Store> Check<'a, S> {
         }
     }
 
-    #[inline(always)]
+    #[inline]
+    pub(super) fn mistake(&self) -> Option<StoreError> {
+        if self.bad_cost { Some(StoreError::invalid_cost()) } else { self.bad_unit_cost.clone() }
+    }
+
+    #[inline]
     fn send(&self) -> Reply<Decision> {
-        if self.valid.get() {
-            self.store.decide(&self.query)
-        } else {
-            Reply::ready(Err(StoreError::invalid_cost()))
+        match self.mistake() {
+            None => self.store.decide(&self.query),
+            Some(error) => Reply::ready(Err(error)),
         }
     }
 }
@@ -105,58 +124,22 @@ impl<S: Store> IntoFuture for Check<'_, S> {
     type Output = Result<Decision, StoreError>;
     type IntoFuture = CheckFuture;
 
-    #[inline(always)]
+    #[inline]
     fn into_future(self) -> CheckFuture {
-        let pass = if self.valid.get() { self.store.pass_at_once(&self.query) } else { None };
-        CheckFuture {
-            reply: ManuallyDrop::new(if pass.is_some() { None } else { Some(self.send()) }),
-            pass,
-        }
+        CheckFuture(self.send())
     }
 }
 
 /// The future of a [`Check`].
 #[derive(Debug)]
 #[must_use = "a check's answer must be awaited"]
-pub struct CheckFuture {
-    pass: Option<Pass>,
-    reply: ManuallyDrop<Option<Reply<Decision>>>,
-}
+pub struct CheckFuture(Reply<Decision>);
 
 impl Future for CheckFuture {
     type Output = Result<Decision, StoreError>;
 
-    #[inline(always)]
+    #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let Some(mut reply) = self.reply.take() else {
-            return self.pass.map_or(Poll::Pending, |pass| Poll::Ready(Ok(pass.decision())));
-        };
-        let Poll::Ready(answer) = Pin::new(&mut reply).poll(cx) else {
-            *self.reply = Some(reply);
-            return Poll::Pending;
-        };
-        drop(reply);
-        // Rebuilt, so that a pass need not go through the memory that this answer came in.
-        Poll::Ready(match answer {
-            Ok(Decision { tightest, granted, degraded, permit, details }) => Ok(Decision {
-                tightest: Standing { ..tightest },
-                granted,
-                degraded,
-                permit,
-                details,
-            }),
-            Err(error) => Err(error),
-        })
-    }
-}
-
-/// By hand, so that the compiler can see that a finished check has nothing to drop. Otherwise it
-/// keeps the decision in memory in case this unwinds, which costs a quarter of the check's time.
-impl Drop for CheckFuture {
-    #[inline(always)]
-    fn drop(&mut self) {
-        if let Some(reply) = self.reply.take() {
-            drop(reply);
-        }
+        Pin::new(&mut self.0).poll(cx)
     }
 }

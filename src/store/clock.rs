@@ -85,7 +85,7 @@ impl Clock {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn now(&self) -> u64 {
         match self {
             Self::Counter { source, micros_per_2_64_ticks } => {

@@ -17,8 +17,8 @@ use crate::{key::Key, limit::Amount};
 /// # Ok(()) }
 /// ```
 pub trait StoreExt: Store {
-    /// Charges `key` one unit, or refuses and charges nothing.
-    #[inline(always)]
+    /// Charges `key` 1, or refuses and charges nothing.
+    #[inline]
     fn check(&self, key: impl Into<Key>) -> Check<'_, Self> {
         Check::new(self, key.into(), Mode::Take)
     }
@@ -30,7 +30,8 @@ pub trait StoreExt: Store {
 
     /// Gives `amount` back on every limit that `key` has used, never above the capacity.
     ///
-    /// Lifts no block and frees no slot.
+    /// Lifts no block, frees no slot, and leaves out those of the store's own limits that have a
+    /// [unit](crate::Limit::unit).
     fn refund(&self, key: impl Into<Key>, amount: impl Amount) -> Reply<()> {
         let Some(amount) = amount.millionths() else {
             return Reply::ready(Err(StoreError::invalid_cost()));
@@ -39,6 +40,7 @@ pub trait StoreExt: Store {
         self.adjust(&Adjustment {
             target,
             amount,
+            unit: None,
             change: Change::Refund,
             degraded: false,
             applied_at: None,

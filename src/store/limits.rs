@@ -5,7 +5,7 @@ use std::{cell::RefCell, fmt, sync::Arc};
 use crate::{
     algorithm::Algorithm,
     key::value::Escaped,
-    limit::{Kind, Limit, amount::UNIT},
+    limit::{Kind, Limit, Unit},
 };
 
 /// One or more limits that pass or fail together.
@@ -16,97 +16,103 @@ use crate::{
 /// A key's usage belongs to a limit's name or, without one, to its position. An empty set allows
 /// everything.
 #[derive(Clone)]
-pub struct Limits(Arc<[Arc<Rule>]>);
+pub struct Limits(Arc<[Arc<PreparedLimit>]>);
 
-/// A limit together with the identity that its state is kept under.
-#[derive(Debug)]
-pub(crate) struct Rule {
+/// A limit together with its arithmetic, and the identity that its state is kept under.
+#[derive(Debug, Clone)]
+pub(crate) struct PreparedLimit {
     /// Part of the Redis storage format. Slots never share an id with a rate.
-    pub id: Box<str>,
-    /// The name in headers and errors.
-    pub label: Arc<str>,
-    pub limit: Limit,
+    pub id: Arc<str>,
+    /// As in headers and errors: the given name, or the position.
+    pub name: Arc<str>,
+    pub source: Limit,
     pub algorithm: Option<Algorithm>,
+    /// How Redis spells this limit, worked out on first use.
     #[cfg(feature = "redis")]
-    stored_head: std::sync::OnceLock<String>,
+    pub stored_head: std::sync::OnceLock<String>,
 }
 
 impl Limits {
     /// The limits, in order.
     pub fn iter(&self) -> impl Iterator<Item = &Limit> {
-        self.0.iter().map(|rule| &rule.limit)
+        self.0.iter().map(|limit| &limit.source)
     }
 
-    #[inline(always)]
-    pub(crate) fn rules(&self) -> &[Arc<Rule>] {
+    #[inline]
+    pub(crate) fn prepared(&self) -> &[Arc<PreparedLimit>] {
         &self.0
     }
 
     /// False if every limit is unlimited or zero.
     #[cfg(feature = "redis")]
     pub(super) fn has_state(&self) -> bool {
-        self.0.iter().any(|rule| rule.algorithm.is_some())
+        self.0.iter().any(|limit| limit.algorithm.is_some())
     }
 
-    /// Labels unnamed limits `clause.position`, to tell them from those of the layer's own key.
+    /// Equal limits with reference counts of their own, which other threads do not contend for.
+    pub(super) fn unshared(&self) -> Self {
+        Self(self.0.iter().map(|limit| Arc::new(PreparedLimit::clone(limit))).collect())
+    }
+
+    /// Names unnamed limits `clause.position`, to tell them from those of the layer's own key.
     pub(crate) fn in_clause(&self, clause: u8) -> Self {
         Self::prepare(self.iter().cloned(), &format!("{clause}."))
     }
 
-    fn prepare(limits: impl Iterator<Item = Limit>, label_prefix: &str) -> Self {
-        let mut rules: Vec<Arc<Rule>> = Vec::new();
+    fn prepare(limits: impl Iterator<Item = Limit>, name_prefix: &str) -> Self {
+        let mut prepared: Vec<Arc<PreparedLimit>> = Vec::new();
         for (position, limit) in limits.enumerate() {
             let class = if matches!(limit.kind, Kind::Concurrent { .. }) { "s" } else { "r" };
-            let repeated = rules.iter().any(|rule| rule.limit.name == limit.name);
+            let repeated = prepared.iter().any(|earlier| earlier.source.name == limit.name);
             let id = match limit.name() {
                 Some(name) if !repeated => format!("{class}:{}", Escaped(name.as_bytes(), b"")),
                 _ => format!("{class}{position}"),
             };
-            let label =
-                limit.name.clone().unwrap_or_else(|| format!("{label_prefix}{position}").into());
-            rules.push(Rule::new(id.into(), label, limit));
+            let name =
+                limit.name.clone().unwrap_or_else(|| format!("{name_prefix}{position}").into());
+            prepared.push(PreparedLimit::new(id.into(), name, limit));
         }
-        Self(rules.into())
+        Self(prepared.into())
     }
 }
 
-impl Rule {
-    pub(super) fn new(id: Box<str>, label: Arc<str>, limit: Limit) -> Arc<Self> {
+impl PreparedLimit {
+    pub(super) fn new(id: Arc<str>, name: Arc<str>, source: Limit) -> Arc<Self> {
         Arc::new(Self {
             id,
-            label,
-            algorithm: Algorithm::of(limit.kind),
-            limit,
+            name,
+            algorithm: Algorithm::of(source.kind),
+            source,
             #[cfg(feature = "redis")]
             stored_head: std::sync::OnceLock::new(),
         })
     }
 
-    /// How Redis spells this rule; empty if it has no state.
-    #[cfg(feature = "redis")]
-    pub(super) fn stored_head(&self) -> &str {
-        self.stored_head.get_or_init(|| {
-            self.algorithm.iter().map(|algorithm| super::redis::head(&self.id, algorithm)).collect()
-        })
+    #[inline]
+    pub(crate) fn unit(&self) -> Option<&Unit> {
+        self.source.unit.as_ref()
+    }
+
+    /// How long a refusal blocks the key, in microseconds.
+    #[inline]
+    pub(crate) fn block(&self) -> u64 {
+        self.source.block
+    }
+
+    #[inline]
+    pub(crate) fn is_slots(&self) -> bool {
+        matches!(self.source.kind, Kind::Concurrent { .. })
     }
 
     /// Whether a pass takes a slot, which it cannot under a limit of zero.
+    #[inline]
     pub(super) fn holds_slots(&self) -> bool {
         matches!(self.algorithm, Some(Algorithm::Slots(_)))
     }
 
-    /// Whether both rules keep the same state in the same way.
-    pub(super) fn has_state_of(&self, other: &Self) -> bool {
+    /// Whether both keep the same state in the same way.
+    pub(super) fn keeps_state_like(&self, other: &Self) -> bool {
         self.algorithm == other.algorithm && self.id == other.id
-    }
-
-    pub(crate) fn is_slots(&self) -> bool {
-        matches!(self.limit.kind, Kind::Concurrent { .. })
-    }
-
-    /// A check takes one slot, whatever its cost.
-    pub(crate) fn share_of(&self, cost: u64) -> u64 {
-        if self.is_slots() { UNIT } else { cost }
     }
 }
 
@@ -119,7 +125,7 @@ impl FromIterator<Limit> for Limits {
 impl From<Limit> for Limits {
     fn from(limit: Limit) -> Self {
         // A closure that builds its limit for every request then allocates nothing, and its keys
-        // share one rule.
+        // share one copy.
         thread_local!(static RECENT: RefCell<Vec<Limits>> = const { RefCell::new(Vec::new()) });
         let recent = RECENT.try_with(|recent| {
             let mut recent = recent.borrow_mut();

@@ -3,18 +3,15 @@
 mod any;
 mod check;
 mod clock;
-pub(crate) mod decision;
-mod error;
+pub(crate) mod cost;
 mod ext;
-mod flag;
 mod ledger;
 pub(crate) mod limits;
 mod memory;
-mod permit;
+pub(crate) mod outcome;
 pub(crate) mod query;
 #[cfg(feature = "redis")]
 mod redis;
-mod reply;
 pub(crate) mod waiting;
 mod wakeups;
 
@@ -25,14 +22,17 @@ pub use self::redis::{Batch, BatchOutcome, OnFailure, Redis, RedisBuilder, Redis
 pub use any::AnyStore;
 pub use check::{Check, CheckFuture};
 pub use clock::ManualClock;
-pub use decision::Decision;
-pub use error::{StoreError, StoreErrorKind};
 pub use ext::StoreExt;
 pub use limits::Limits;
 pub use memory::{MemoryStore, MemoryStoreBuilder};
-pub use permit::Permit;
+pub use outcome::{
+    decision::Decision,
+    error::{StoreError, StoreErrorKind},
+    permit::Permit,
+    reply::Reply,
+    status::LimitStatus,
+};
 pub use query::{Adjustment, Query, Target};
-pub use reply::Reply;
 
 use crate::key::Key;
 
@@ -80,13 +80,6 @@ use crate::key::Key;
 pub trait Store: Clone + Send + Sync + 'static {
     /// Charges every target of the query, or refuses and charges none.
     fn decide(&self, query: &Query) -> Reply<Decision>;
-
-    /// A shortcut for the memory store: charges and passes, or changes nothing.
-    #[doc(hidden)]
-    #[inline(always)]
-    fn pass_at_once(&self, _query: &Query) -> Option<decision::Pass> {
-        None
-    }
 
     /// Gives quota back, or charges more without asking. Refunds and settled costs need it.
     fn adjust(&self, adjustment: &Adjustment) -> Reply<()> {

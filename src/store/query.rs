@@ -5,11 +5,22 @@ use std::sync::{
     atomic::{AtomicU64, Ordering::SeqCst},
 };
 
-use super::{Limits, flag::Flag, limits::Rule};
+use smallvec::SmallVec;
+
+use super::{
+    cost::Cost,
+    limits::{Limits, PreparedLimit},
+};
 use crate::{
     key::Key,
-    limit::amount::{UNIT, to_units},
+    limit::{
+        Unit,
+        amount::{ONE, to_units},
+    },
 };
+
+/// The most keys in one query. It keeps a batch's keys within what a Redis script can take.
+pub(crate) const MAX_TARGETS: usize = 16;
 
 /// A key, and the limits to apply to it.
 #[derive(Debug, Clone)]
@@ -33,78 +44,73 @@ impl Target {
 /// One decision for a [`Store`](crate::Store) to make.
 #[derive(Debug, Clone)]
 pub struct Query {
-    pub(crate) first: Target,
-    /// No two targets have the same key.
-    pub(crate) others: Vec<Target>,
-    pub(crate) ask: Ask,
+    /// No two have the same key.
+    pub(crate) targets: SmallVec<[Target; 2]>,
+    pub(crate) cost: Cost,
+    pub(crate) mode: Mode,
+    /// Whether the caller waits after a refusal, and so wants to hear when quota is freed.
+    pub(crate) waits: bool,
     #[cfg(feature = "redis")]
     pub(crate) lease: Option<Arc<str>>,
 }
 
-/// The part of a query that is the same for all targets.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Ask {
-    pub cost: u64,
-    pub mode: Mode,
-    /// Whether an allowed decision needs [`Details`](super::decision::Details) too.
-    pub explain: Flag,
-}
-
-/// A whole word, for the same reason as [`Flag`].
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[repr(u64)]
 pub(crate) enum Mode {
     Take,
     AtMost,
     Peek,
 }
 
-impl Ask {
-    pub(crate) const ONE: Self = Self { cost: UNIT, mode: Mode::Take, explain: Flag::No };
-
-    /// The least that must be available for the query to pass.
-    #[inline(always)]
-    pub(crate) fn least(&self) -> u64 {
-        if self.mode == Mode::AtMost { self.cost.min(UNIT) } else { self.cost }
+impl Mode {
+    /// How much of `cost` must be available for a query to pass.
+    #[inline]
+    pub(super) fn least_of(self, cost: u64) -> u64 {
+        if self == Self::AtMost { cost.min(ONE) } else { cost }
     }
 }
 
 impl Query {
-    #[inline(always)]
-    pub(crate) fn new(key: Key) -> Self {
-        Self::of(Target { key, limits: None })
-    }
-
-    #[inline(always)]
-    pub(crate) fn of(first: Target) -> Self {
+    /// A query with no key yet.
+    #[inline]
+    pub(crate) fn new(mode: Mode) -> Self {
         Self {
-            first,
-            others: Vec::new(),
-            ask: Ask::ONE,
+            targets: SmallVec::new(),
+            cost: Cost::default(),
+            mode,
+            waits: false,
             #[cfg(feature = "redis")]
             lease: None,
         }
     }
 
+    pub(crate) fn keys(&self) -> impl Iterator<Item = &Key> {
+        self.targets.iter().map(Target::key)
+    }
+
     /// The keys to charge together: one, unless the layer has [`and`](crate::RateLimitLayer::and)
     /// clauses.
     pub fn targets(&self) -> impl Iterator<Item = &Target> {
-        std::iter::once(&self.first).chain(&self.others)
+        self.targets.iter()
     }
 
-    /// The amount asked for; never negative or NaN.
+    /// The amount asked of the limits that have no unit; never negative or NaN.
     pub fn cost(&self) -> f64 {
-        to_units(self.ask.cost)
+        to_units(self.cost.plain)
+    }
+
+    /// The amount asked of the limits on `unit`; zero if none was named.
+    pub fn cost_of(&self, unit: impl AsRef<str>) -> f64 {
+        Unit::new(unit.as_ref()).map_or(0.0, |unit| to_units(self.cost.of(&unit)))
     }
 
     /// Whether less than the cost will do, as in [`Check::at_most`](crate::Check::at_most).
     pub fn is_partial(&self) -> bool {
-        self.ask.mode == Mode::AtMost
+        self.mode == Mode::AtMost
     }
 
     /// Whether the store must only answer, and change nothing.
     pub fn is_peek(&self) -> bool {
-        self.ask.mode == Mode::Peek
+        self.mode == Mode::Peek
     }
 }
 
@@ -113,6 +119,7 @@ impl Query {
 pub struct Adjustment {
     pub(crate) target: Target,
     pub(crate) amount: u64,
+    pub(crate) unit: Option<Unit>,
     pub(crate) change: Change,
     /// Whether the charge to correct was decided without Redis.
     #[cfg_attr(not(feature = "redis"), expect(dead_code, reason = "only Redis degrades"))]
@@ -123,26 +130,41 @@ pub struct Adjustment {
 
 #[derive(Debug, Clone)]
 pub(crate) enum Change {
-    /// Credits every limit that the key has used.
+    /// Credits every limit that the key has used, but those of the target that have a unit.
     Refund,
     /// Credits what time has not yet given back of one charge.
-    Undo {
-        charged_at: u64,
-        /// The limits that were charged, each with its usage just afterwards.
-        peaks: Vec<(Arc<Rule>, u64)>,
-    },
-    /// Charges the target's limits, into debt if need be.
+    Undo { charged_at: u64, peaks: Vec<Peak> },
+    /// Charges the target's limits on the adjustment's unit, into debt if need be.
     Surcharge,
+}
+
+/// A limit that was charged, and its usage just afterwards.
+#[derive(Debug, Clone)]
+pub(crate) struct Peak {
+    pub limit: Arc<PreparedLimit>,
+    pub used: u64,
 }
 
 impl Adjustment {
     pub(super) fn note_time(&self, now: u64) {
-        self.applied_at.iter().for_each(|time| time.store(now, SeqCst));
+        if let Some(applied_at) = &self.applied_at {
+            applied_at.store(now, SeqCst);
+        }
+    }
+
+    /// Whether a further charge falls on `limit`.
+    pub(super) fn surcharges(&self, limit: &PreparedLimit) -> bool {
+        !limit.is_slots() && limit.unit() == self.unit.as_ref()
     }
 
     /// Whose usage to correct.
     pub fn target(&self) -> &Target {
         &self.target
+    }
+
+    /// The unit of the limits to correct, or `None` for those that have none.
+    pub fn unit_name(&self) -> Option<&str> {
+        self.unit.as_ref().map(Unit::as_str)
     }
 
     /// The change in usage: negative for a refund, positive for a further charge.

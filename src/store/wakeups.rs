@@ -2,11 +2,12 @@
 
 use std::{
     fmt,
-    pin::pin,
+    future::poll_fn,
     sync::{
         Arc,
         atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst},
     },
+    task::Poll,
 };
 
 use smallvec::SmallVec;
@@ -18,116 +19,110 @@ use crate::key::Key;
 const STRIPES: usize = 256;
 
 pub(super) struct Wakeups {
-    /// Counts wakeups, so that one between a refusal and the wait is not missed.
-    sequence: AtomicU64,
-    sleepers: AtomicUsize,
+    /// While there is none, a wakeup costs one read.
+    watches: AtomicUsize,
     stripes: Box<[Stripe]>,
     hasher: ahash::RandomState,
 }
 
 #[derive(Default)]
 struct Stripe {
-    last: AtomicU64,
+    wakeups: AtomicU64,
     notify: Notify,
 }
 
 impl Wakeups {
     pub(super) fn new() -> Arc<Self> {
         Arc::new(Self {
-            sequence: AtomicU64::new(0),
-            sleepers: AtomicUsize::new(0),
+            watches: AtomicUsize::new(0),
             stripes: (0..STRIPES).map(|_| Stripe::default()).collect(),
             hasher: ahash::RandomState::new(),
         })
     }
 
-    /// Read this before deciding.
-    pub(super) fn ticket(&self) -> u64 {
-        self.sequence.load(SeqCst)
-    }
-
     pub(super) fn wake(&self, key: &Key) {
-        self.wake_stripe(&self.stripes[self.stripe_of(key)]);
+        if self.watches.load(SeqCst) > 0 {
+            self.stripes[self.stripe_of(key)].wake();
+        }
     }
 
     pub(super) fn wake_all(&self) {
-        self.stripes.iter().for_each(|stripe| self.wake_stripe(stripe));
+        self.stripes.iter().for_each(Stripe::wake);
     }
 
-    /// `complete` says that nothing but this process can free quota.
+    /// Call this before deciding, so that no wakeup between a refusal and the wait is missed.
     pub(super) fn watch<'a>(
         self: &Arc<Self>,
         keys: impl Iterator<Item = &'a Key>,
-        ticket: u64,
-        complete: bool,
-    ) -> Watch {
-        let stripes = keys.map(|key| self.stripe_of(key) as u8).collect();
-        Watch { wakeups: self.clone(), stripes, ticket, complete }
+        hears: Hears,
+    ) -> Arc<Watch> {
+        self.watches.fetch_add(1, SeqCst);
+        let marks = keys.map(|key| {
+            let stripe = self.stripe_of(key);
+            Mark { stripe, wakeups: self.stripes[stripe].wakeups.load(SeqCst) }
+        });
+        Arc::new(Watch { wakeups: self.clone(), marks: marks.collect(), hears })
     }
 
     fn stripe_of(&self, key: &Key) -> usize {
         self.hasher.hash_one(key) as usize % STRIPES
     }
+}
 
-    fn wake_stripe(&self, stripe: &Stripe) {
-        stripe.last.fetch_max(self.sequence.fetch_add(1, SeqCst) + 1, SeqCst);
-        if self.sleepers.load(SeqCst) > 0 {
-            stripe.notify.notify_waiters();
-        }
+impl Stripe {
+    fn wake(&self) {
+        self.wakeups.fetch_add(1, SeqCst);
+        self.notify.notify_waiters();
     }
 }
 
 /// A refusal's way to learn that asking again may help.
-#[derive(Clone)]
 pub(crate) struct Watch {
     wakeups: Arc<Wakeups>,
-    stripes: SmallVec<[u8; 16]>,
-    ticket: u64,
-    pub complete: bool,
+    marks: SmallVec<[Mark; 2]>,
+    pub hears: Hears,
+}
+
+/// Which of the events that free quota a watch is told of.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Hears {
+    All,
+    /// Other nodes can free quota too, so a waiter must poll.
+    #[cfg(feature = "redis")]
+    ThisNode,
+}
+
+/// How often a stripe had been woken when a watch began.
+struct Mark {
+    stripe: usize,
+    wakeups: u64,
 }
 
 impl Watch {
-    pub(super) fn has_fired(&self) -> bool {
-        self.stripes().any(|stripe| stripe.last.load(SeqCst) > self.ticket)
-    }
-
     pub(super) async fn fired(&self) {
-        let _sleeper = Sleeper::new(&self.wakeups.sleepers);
+        let stripe = |mark: &Mark| &self.wakeups.stripes[mark.stripe];
         // A `Notified` hears `notify_waiters` from its creation on, before any poll.
         let mut signals: Vec<_> =
-            self.stripes().map(|stripe| Box::pin(stripe.notify.notified())).collect();
-        if self.has_fired() {
+            self.marks.iter().map(|mark| Box::pin(stripe(mark).notify.notified())).collect();
+        if self.marks.iter().any(|mark| stripe(mark).wakeups.load(SeqCst) != mark.wakeups) {
             return;
         }
-        std::future::poll_fn(|cx| {
-            let any = signals.iter_mut().any(|signal| pin!(signal).poll(cx).is_ready());
-            if any { std::task::Poll::Ready(()) } else { std::task::Poll::Pending }
+        poll_fn(|cx| {
+            let any = signals.iter_mut().any(|signal| signal.as_mut().poll(cx).is_ready());
+            if any { Poll::Ready(()) } else { Poll::Pending }
         })
         .await;
     }
+}
 
-    fn stripes(&self) -> impl Iterator<Item = &Stripe> {
-        self.stripes.iter().map(|&index| &self.wakeups.stripes[usize::from(index)])
+impl Drop for Watch {
+    fn drop(&mut self) {
+        self.wakeups.watches.fetch_sub(1, SeqCst);
     }
 }
 
 impl fmt::Debug for Watch {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Watch").finish_non_exhaustive()
-    }
-}
-
-struct Sleeper<'a>(&'a AtomicUsize);
-
-impl<'a> Sleeper<'a> {
-    fn new(count: &'a AtomicUsize) -> Self {
-        count.fetch_add(1, SeqCst);
-        Self(count)
-    }
-}
-
-impl Drop for Sleeper<'_> {
-    fn drop(&mut self) {
-        self.0.fetch_sub(1, SeqCst);
     }
 }

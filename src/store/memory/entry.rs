@@ -1,160 +1,136 @@
-//! One key in the table: 48 bytes, with nothing on the heap in the common case.
+//! One key in the table: 32 bytes.
 
-use std::{
-    hash::{Hash, Hasher},
-    mem,
-    sync::Arc,
-};
+use std::{mem, sync::Arc};
 
+use super::id::Id;
 use crate::{
-    algorithm::{Algorithm, Meter, State},
+    algorithm::{Algorithm, state::State},
     store::{
-        ledger::{self, Cell},
-        limits::Rule,
+        ledger::{Account, Cell, Cells, States},
+        limits::{Limits, PreparedLimit},
     },
 };
 
-/// A short key itself, or a keyed hash of a long one.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) struct Id(pub [u64; 2]);
-
-impl Hash for Id {
-    #[inline(always)]
-    fn hash<H: Hasher>(&self, hasher: &mut H) {
-        hasher.write_u128(u128::from(self.0[1]) << 64 | u128::from(self.0[0]));
-    }
-}
-
-/// A bit that no id uses, set while the key's last check was refused.
-const REFUSED: u64 = 0x80;
-
-pub(super) struct Entry {
-    marked_id: [u64; 2],
-    usage: Usage,
-}
-
-enum Usage {
-    /// One GCRA, token bucket or fixed window, with no block.
-    Plain {
-        rule: Arc<Rule>,
-        at: u64,
-        used: [u64; 2],
+/// Both variants repeat the id and the flag, so that the tag can share their 16 bytes.
+///
+/// Methods take the store's own limits as `own`, since an inline entry does not name its limit.
+#[derive(Clone)]
+pub(super) enum Entry {
+    /// A key that has used only the store's one limit.
+    Inline {
+        id: Id,
+        was_refused: bool,
+        state: State,
     },
-    Cells(Vec<Cell>),
+    Boxed {
+        id: Id,
+        was_refused: bool,
+        cells: Cells,
+    },
 }
 
-const _: () = assert!(size_of::<Entry>() <= 48);
+const _: () = assert!(size_of::<Entry>() <= 32);
 
 impl Entry {
     pub(super) fn new(id: Id) -> Self {
-        Self { marked_id: id.0, usage: Usage::Cells(Vec::new()) }
+        Self::Inline { id, was_refused: false, state: State::default() }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn id(&self) -> Id {
-        Id([self.marked_id[0] & !REFUSED, self.marked_id[1]])
+        let (Self::Inline { id, .. } | Self::Boxed { id, .. }) = self;
+        *id
     }
 
+    /// Whether the key's last check was refused.
     pub(super) fn was_refused(&self) -> bool {
-        self.marked_id[0] & REFUSED != 0
+        let (Self::Inline { was_refused, .. } | Self::Boxed { was_refused, .. }) = self;
+        *was_refused
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn set_refused(&mut self, refused: bool) {
-        self.marked_id[0] = self.marked_id[0] & !REFUSED | if refused { REFUSED } else { 0 };
+        let (Self::Inline { was_refused, .. } | Self::Boxed { was_refused, .. }) = self;
+        *was_refused = refused;
     }
 
-    /// Charges a plain entry that is kept under `wanted` and has room, and returns its new state;
-    /// else changes nothing. A shortcut through [`ledger::decide`], with the same result.
-    #[inline(always)]
-    pub(super) fn try_charge(
-        &mut self,
-        wanted: &Arc<Rule>,
-        meter: &impl Meter,
-        cost: u64,
-        now: u64,
-    ) -> Option<State> {
-        let Usage::Plain { rule, at, used } = &mut self.usage else { return None };
-        let mut state = state(*at, *used);
-        if !(Arc::ptr_eq(rule, wanted) || rule.has_state_of(wanted)) || state.setback(now).is_some()
+    /// Lends the entry to the ledger, under the limits that a call `brought` or else the store's.
+    #[inline]
+    pub(super) fn account<'a>(
+        &'a mut self,
+        own: &'a Limits,
+        brought: Option<&'a Limits>,
+    ) -> Account<'a> {
+        let limits = brought.unwrap_or(own).prepared();
+        if matches!(self, Self::Inline { .. }) && (brought.is_some() || limits.len() != 1) {
+            self.move_to_heap(own);
+        }
+        let states = match self {
+            Self::Inline { state, .. } => States::Only(state),
+            Self::Boxed { cells, .. } => States::Cells(cells),
+        };
+        Account { limits, states }
+    }
+
+    /// Makes the entry name its limit, so that it can have others or outlive the store's own.
+    pub(super) fn move_to_heap(&mut self, own: &Limits) {
+        let Self::Inline { id, was_refused, state } = self else { return };
+        let limit = own.prepared().first().filter(|_| !state.is_empty());
+        let cell = limit.map(|limit| Cell { limit: limit.clone(), state: mem::take(state) });
+        *self =
+            Self::Boxed { id: *id, was_refused: *was_refused, cells: cell.into_iter().collect() };
+    }
+
+    /// Sheds what the key no longer needs, after the ledger has had it.
+    #[inline]
+    pub(super) fn tidy(&mut self, own: &Limits, brought: Option<&Limits>, now: u64) {
+        let Self::Boxed { id, was_refused, cells } = self else { return };
+        cells.prune(brought.unwrap_or(own).prepared(), now);
+        if let (None, [limit], [cell]) = (brought, own.prepared(), &mut **cells)
+            && Arc::ptr_eq(limit, &cell.limit)
         {
-            return None;
+            let state = mem::take(&mut cell.state);
+            *self = Self::Inline { id: *id, was_refused: *was_refused, state };
         }
-        meter.advance(&mut state, now);
-        let scale = u128::from(meter.scale());
-        state.used += u128::from(cost) * scale;
-        if state.used > u128::from(meter.capacity()) * scale {
-            return None;
-        }
-        (*at, *used) = (state.at, split(state.used));
-        self.set_refused(false);
-        Some(state)
     }
 
-    /// Takes the cells out, to be handed back through [`put`](Self::put).
-    pub(super) fn take(&mut self, spare: &mut Vec<Cell>) -> Vec<Cell> {
-        match mem::replace(&mut self.usage, Usage::Cells(Vec::new())) {
-            Usage::Cells(cells) => cells,
-            Usage::Plain { rule, at, used } => {
-                let mut cells = mem::take(spare);
-                cells.push(Cell { rule, state: state(at, used), blocked_until: 0 });
-                cells
+    /// Whether there is nothing to remember.
+    pub(super) fn is_empty(&self) -> bool {
+        match self {
+            Self::Inline { state, .. } => state.is_empty(),
+            Self::Boxed { cells, .. } => cells.iter().all(|cell| cell.state.is_empty()),
+        }
+    }
+
+    /// The greatest `measure` of the entry's states, or the default if it has none.
+    #[inline]
+    pub(super) fn greatest<T: Ord + Default>(
+        &self,
+        own: &Limits,
+        measure: impl Fn(&Algorithm, &State) -> T,
+    ) -> T {
+        let measure = |limit: &PreparedLimit, state: &State| {
+            limit.algorithm.as_ref().map(|algorithm| measure(algorithm, state))
+        };
+        let greatest = match self {
+            Self::Inline { state, .. } => {
+                own.prepared().first().and_then(|own| measure(own, state))
             }
-        }
-    }
-
-    /// Leaves the vector in `spare` if it is not needed, so that the next `take` does not allocate.
-    pub(super) fn put(&mut self, mut cells: Vec<Cell>, spare: &mut Vec<Cell>) {
-        if matches!(&cells[..], [cell] if is_plain(cell))
-            && let Some(Cell { rule, state, .. }) = cells.pop()
-        {
-            self.usage = Usage::Plain { rule, at: state.at, used: split(state.used) };
-            *spare = cells;
-        } else {
-            cells.shrink_to_fit();
-            self.usage = Usage::Cells(cells);
-        }
-    }
-
-    pub(super) fn cells_mut(&mut self) -> Option<&mut Vec<Cell>> {
-        match &mut self.usage {
-            Usage::Cells(cells) => Some(cells),
-            Usage::Plain { .. } => None,
-        }
-    }
-
-    /// Visits each limit's rule, state and end of block.
-    pub(super) fn for_each(&self, mut visit: impl FnMut(&Arc<Rule>, &State, u64)) {
-        match &self.usage {
-            Usage::Plain { rule, at, used } => visit(rule, &state(*at, *used), 0),
-            Usage::Cells(cells) => {
-                cells.iter().for_each(|cell| visit(&cell.rule, &cell.state, cell.blocked_until))
+            Self::Boxed { cells, .. } => {
+                cells.iter().filter_map(|cell| measure(&cell.limit, &cell.state)).max()
             }
-        }
+        };
+        greatest.unwrap_or_default()
     }
 
-    pub(super) fn idle_at(&self) -> u64 {
-        let mut latest = 0;
-        self.for_each(|rule, state, blocked_until| {
-            latest = ledger::idle_at(rule, state).max(blocked_until).max(latest)
+    /// Forgets usage and blocks. Held slots stay held.
+    pub(super) fn reset(&mut self, own: &Limits) {
+        self.account(own, None).for_each_state(|limit, state| {
+            if limit.is_slots() {
+                state.set_blocked_until(0);
+            } else {
+                *state = State::default();
+            }
         });
-        latest
     }
-}
-
-fn is_plain(cell: &Cell) -> bool {
-    use Algorithm::{FixedWindow, Gcra, TokenBucket};
-    cell.blocked_until == 0
-        && matches!(cell.rule.algorithm, Some(Gcra(_) | TokenBucket(_) | FixedWindow(_)))
-}
-
-#[inline(always)]
-fn state(at: u64, [low, high]: [u64; 2]) -> State {
-    State { at, used: u128::from(high) << 64 | u128::from(low), log: Vec::new() }
-}
-
-/// Two words, because the alignment of a `u128` would pad the entry.
-#[inline(always)]
-fn split(used: u128) -> [u64; 2] {
-    [used as u64, (used >> 64) as u64]
 }

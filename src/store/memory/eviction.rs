@@ -1,78 +1,110 @@
 //! Which keys a full store can best afford to forget.
 
 use super::entry::Entry;
-use crate::limit::amount::UNIT;
+use crate::{
+    algorithm::{Algorithm, state::State},
+    limit::amount::ONE,
+    store::limits::Limits,
+};
 
-/// What forgetting a key would give away; less goes first.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Loss {
+/// What forgetting a key would give away; less goes first. One number, which ranks quickly.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Loss(u64);
+
+/// The top bits of a [`Loss`]. The rest order the keys of one class.
+#[derive(Clone, Copy)]
+enum Class {
     Nothing,
-    /// The share of its quota that the key has used, in 2^-32ths.
-    Share(u32),
+    /// By the share of its quota that the key has used.
+    Used,
     /// A spent key that has not been refused yet. See [`protect_old_and_new`] for the order.
-    Spent {
-        age: u64,
-    },
-    /// A key that has some quota left, but too little for its last request.
-    Refused(u32),
+    Spent,
+    /// A key that has some quota left, but too little for its last request. By its share.
+    Refused,
     /// A held slot, a block, or a client that is being refused.
     Unacceptable,
 }
 
-pub(super) fn loss(entry: &Entry, now: u64) -> Loss {
-    let mut worst = Loss::Nothing;
-    entry.for_each(|rule, state, blocked_until| {
-        let Some(algorithm) = &rule.algorithm else { return };
-        let (meter, age) = (algorithm.meter(), now.saturating_sub(state.at));
+impl Loss {
+    const RANK_BITS: u32 = 60;
+    const MAX_RANK: u64 = (1 << Self::RANK_BITS) - 1;
+
+    fn new(class: Class, rank: u64) -> Self {
+        Self((class as u64) << Self::RANK_BITS | rank.min(Self::MAX_RANK))
+    }
+
+    fn is(self, class: Class) -> bool {
+        self.0 >> Self::RANK_BITS == class as u64
+    }
+
+    fn rank(self) -> u64 {
+        self.0 & Self::MAX_RANK
+    }
+
+    pub(super) fn of(entry: &Entry, own: &Limits, now: u64) -> Self {
+        entry.greatest(own, |algorithm, state| Self::of_state(algorithm, state, entry, now))
+    }
+
+    fn of_state(algorithm: &Algorithm, state: &State, entry: &Entry, now: u64) -> Self {
+        let age = now.saturating_sub(state.usage().at);
         let mut state = state.clone();
-        meter.advance(&mut state, now);
-        let (capacity, left) = (meter.capacity(), meter.available(&state).unwrap_or(0));
-        let loss = if blocked_until > now {
-            Loss::Unacceptable
-        } else if state.used == 0 {
-            Loss::Nothing
-        } else if rule.is_slots() || (left < UNIT && entry.was_refused()) {
-            Loss::Unacceptable
-        } else if left < UNIT {
-            Loss::Spent { age }
-        } else {
-            let share = ((capacity - left) as f64 / capacity as f64 * f64::from(u32::MAX)) as u32;
-            if entry.was_refused() { Loss::Refused(share) } else { Loss::Share(share) }
-        };
-        worst = worst.max(loss);
-    });
-    worst
+        algorithm.advance(&mut state, now);
+        if state.is_empty() {
+            return Self::new(Class::Nothing, 0);
+        }
+        let left = algorithm.available(&state);
+        let is_held = state.blocked_until() > now || matches!(algorithm, Algorithm::Slots(_));
+        if is_held || (left < ONE && entry.was_refused()) {
+            return Self::new(Class::Unacceptable, 0);
+        }
+        if left < ONE {
+            return Self::new(Class::Spent, age);
+        }
+        let share = 1.0 - left as f64 / algorithm.capacity() as f64;
+        let class = if entry.was_refused() { Class::Refused } else { Class::Used };
+        Self::new(class, ((share * f64::from(u32::MAX)) as u32).into())
+    }
 }
 
 /// Ranks spent keys from the middle age outwards. A flood of keys that spend everything at once
 /// then displaces neither the clients that came before it, nor one that has just arrived.
 pub(super) fn protect_old_and_new(losses: &mut [Loss]) {
-    let mut ages: Vec<&mut u64> = (losses.iter_mut())
-        .filter_map(|loss| if let Loss::Spent { age } = loss { Some(age) } else { None })
-        .collect();
-    if let Some(last) = ages.len().checked_sub(1) {
-        let middle = **ages.select_nth_unstable(last / 2).1;
-        ages.into_iter().for_each(|age| *age = middle.checked_sub(*age).unwrap_or(*age));
+    let spent = losses.iter().filter(|loss| loss.is(Class::Spent));
+    let mut ages: Vec<u64> = spent.map(|loss| loss.rank()).collect();
+    let Some(last) = ages.len().checked_sub(1) else { return };
+    let middle = *ages.select_nth_unstable(last / 2).1;
+    for loss in losses.iter_mut().filter(|loss| loss.is(Class::Spent)) {
+        let age = loss.rank();
+        *loss = Loss::new(Class::Spent, middle.checked_sub(age).unwrap_or(age));
     }
 }
 
-/// Picks which of `losses` to drop: the cheapest sixteenth, and whatever costs nothing.
+/// Which keys to drop: the cheapest sixteenth, and whatever costs nothing.
 ///
 /// A batch, because ranking a shard for each new key would take time linear in its size.
-pub(super) fn choose(losses: &[Loss]) -> impl FnMut(Loss) -> bool + use<> {
-    let mut ranked: Vec<Loss> =
-        losses.iter().copied().filter(|&loss| loss < Loss::Unacceptable).collect();
-    let count = losses.len().div_ceil(16).min(ranked.len());
-    let (threshold, mut ties) = match count.checked_sub(1) {
-        None => (Loss::Nothing, 0),
-        Some(last) => {
-            let (below, &mut threshold, _) = ranked.select_nth_unstable(last);
-            (threshold, 1 + below.iter().filter(|&&loss| loss == threshold).count())
+pub(super) struct Cutoff {
+    loss: Loss,
+    /// How many keys with exactly that loss still go.
+    ties: usize,
+}
+
+impl Cutoff {
+    pub(super) fn among(losses: &[Loss]) -> Self {
+        let mut ranked = losses.to_vec();
+        ranked.retain(|loss| !loss.is(Class::Unacceptable));
+        let count = losses.len().div_ceil(16).min(ranked.len());
+        let Some(last) = count.checked_sub(1) else {
+            return Self { loss: Loss::default(), ties: 0 };
+        };
+        let (cheaper, &mut loss, _) = ranked.select_nth_unstable(last);
+        Self { loss, ties: 1 + cheaper.iter().filter(|&&other| other == loss).count() }
+    }
+
+    pub(super) fn drops(&mut self, loss: Loss) -> bool {
+        if loss == self.loss && self.ties > 0 {
+            self.ties -= 1;
+            return true;
         }
-    };
-    move |loss| {
-        let tied = loss == threshold && ties > 0;
-        ties -= usize::from(tied);
-        tied || loss < threshold || loss == Loss::Nothing
+        loss < self.loss || loss.is(Class::Nothing)
     }
 }

@@ -39,7 +39,7 @@ fn run() {
         #[cfg(feature = "metrics")]
         {
             let keys =
-                registry.tables.iter().filter_map(Weak::upgrade).map(|table| table.census.len());
+                registry.tables.iter().filter_map(Weak::upgrade).map(|table| table.key_count.get());
             metrics::gauge!("tower_quota_keys_tracked").set(keys.sum::<usize>() as f64);
         }
         if registry.tables.is_empty() {

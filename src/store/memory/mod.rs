@@ -1,21 +1,26 @@
 //! The store for one process.
 
 mod builder;
-mod digest;
 mod entry;
 mod eviction;
+mod id;
 mod janitor;
 mod shard;
 mod slots;
 mod table;
 mod transaction;
 
-use std::{fmt, sync::Arc};
+use std::{fmt, slice, sync::Arc};
 
 pub use builder::MemoryStoreBuilder;
 use table::Table;
+use transaction::Transaction;
 
-use super::{Adjustment, Decision, Limits, Query, Reply, Store, decision::Pass};
+use super::{
+    Adjustment, Decision, LimitStatus, Limits, Query, Reply, Store,
+    ledger::{self, Accounts},
+    wakeups::Hears,
+};
 use crate::key::Key;
 
 /// Keeps state in this process. Clones share it.
@@ -50,34 +55,67 @@ impl MemoryStore {
 
     /// How many keys have state now.
     pub fn tracked_keys(&self) -> usize {
-        self.0.census.len()
+        self.0.key_count.get()
     }
 }
 
 impl Store for MemoryStore {
     fn decide(&self, query: &Query) -> Reply<Decision> {
-        Reply::ready(
-            self.pass_at_once(query)
-                .map_or_else(|| self.0.decide(query), |pass| Ok(pass.decision())),
-        )
-    }
+        let table = &self.0;
+        let mut decision = Decision::unlimited();
+        if query.waits {
+            decision.watch = Some(table.wakeups.watch(query.keys(), Hears::All));
+        }
 
-    #[inline(always)]
-    fn pass_at_once(&self, query: &Query) -> Option<Pass> {
-        self.0.try_plain(query)
+        let context = table.context();
+        {
+            let mut transaction = Transaction::new();
+            transaction.open(table, &query.targets, query.is_peek());
+            ledger::decide(&mut transaction, &query.cost, query.mode, context.now, &mut decision);
+            if !query.is_peek()
+                && let Err(full) = transaction.commit(Some(!decision.is_allowed()), context)
+            {
+                return Reply::ready(Err(full));
+            }
+        }
+
+        let is_charged = decision.is_allowed() && !query.is_peek();
+        if is_charged && decision.statuses.iter().any(LimitStatus::is_slots) {
+            decision.permit = Some(slots::permit(table, query, &decision));
+        }
+        for unit in query.cost.units() {
+            if !decision.statuses.iter().any(|status| status.unit() == Some(unit)) {
+                table.unknown_units.report(unit);
+            }
+        }
+        Reply::ready(Ok(decision))
     }
 
     fn adjust(&self, adjustment: &Adjustment) -> Reply<()> {
-        Reply::ready(self.0.adjust(adjustment))
+        let table = &self.0;
+        let context = table.context();
+        let mut transaction = Transaction::new();
+        transaction.open(table, slice::from_ref(&adjustment.target), false);
+        if let Some(account) = transaction.account(0) {
+            ledger::adjust(account, adjustment, context.now);
+        }
+        let result = transaction.commit(None, context);
+        drop(transaction);
+
+        if result.is_ok() {
+            adjustment.note_time(context.now);
+            table.wakeups.wake(&adjustment.target.key);
+        }
+        Reply::ready(result)
     }
 
     fn forget(&self, key: &Key) -> Reply<()> {
-        self.0.forget(key);
+        self.0.reset(key);
         Reply::ready(Ok(()))
     }
 
     fn forget_all(&self) -> Reply<()> {
-        self.0.forget_all();
+        self.0.reset_all();
         Reply::ready(Ok(()))
     }
 }

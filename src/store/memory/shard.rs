@@ -5,12 +5,14 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use hashbrown::HashTable;
 
 use super::{
-    entry::{Entry, Id},
-    eviction,
+    entry::Entry,
+    eviction::{self, Cutoff, Loss},
+    id::{Id, IdHasher},
 };
 use crate::{
+    algorithm::Algorithm,
     limit::SECOND,
-    store::{Limits, StoreError, StoreErrorKind, ledger::Cell},
+    store::{Limits, StoreError, StoreErrorKind},
 };
 
 /// An idle key stays this long, so that a steady client is not dropped between its requests.
@@ -19,58 +21,87 @@ const IDLE_GRACE: u64 = 5 * SECOND;
 const SEARCH_PAUSE: u64 = SECOND / 10;
 
 /// Counts the keys of all shards against `max_keys`.
-pub(super) struct Census {
-    len: AtomicUsize,
+#[repr(align(128))] // New keys write to it, so it shares no cache line with what all checks read.
+pub(super) struct KeyCount {
+    keys: AtomicUsize,
     max_keys: usize,
     /// Far above what chance puts in one shard. It keeps shards even while keys come and go.
     max_per_shard: usize,
 }
 
-impl Census {
+impl KeyCount {
     pub(super) fn new(max_keys: usize, shards: usize) -> Self {
         let share = max_keys.div_ceil(shards);
         Self {
-            len: AtomicUsize::new(0),
+            keys: AtomicUsize::new(0),
             max_keys,
             max_per_shard: share.saturating_add(7 * share.isqrt()),
         }
     }
 
-    pub(super) fn len(&self) -> usize {
-        self.len.load(Relaxed)
+    pub(super) fn get(&self) -> usize {
+        self.keys.load(Relaxed)
+    }
+
+    pub(super) fn subtract(&self, keys: usize) {
+        self.keys.fetch_sub(keys, Relaxed);
     }
 
     fn try_add(&self) -> bool {
-        self.len
-            .fetch_update(Relaxed, Relaxed, |len| (len < self.max_keys).then_some(len + 1))
-            .is_ok()
+        let one_more = |keys: usize| (keys < self.max_keys).then_some(keys + 1);
+        self.keys.fetch_update(Relaxed, Relaxed, one_more).is_ok()
     }
+}
+
+/// Where a key lives.
+#[derive(Clone, Copy)]
+pub(super) struct Place {
+    pub id: Id,
+    pub hash: u64,
+    pub shard: usize,
 }
 
 pub(super) struct Shard {
     pub entries: HashTable<Entry>,
-    /// Each shard has the store's limits, so that reading them costs nothing beyond the lock.
+    /// The shard's own copy of the store's limits, so that using them contends with no other shard.
     pub limits: Limits,
-    pub spare: Vec<Cell>,
     pub no_room_until: u64,
 }
 
 /// What a shard needs of its table.
 #[derive(Clone, Copy)]
 pub(super) struct Context<'a> {
-    pub hasher: &'a ahash::RandomState,
-    pub census: &'a Census,
+    pub hasher: &'a IdHasher,
+    pub key_count: &'a KeyCount,
     pub now: u64,
 }
 
+impl Context<'_> {
+    fn hash(&self, entry: &Entry) -> u64 {
+        self.hasher.hash(entry.id())
+    }
+}
+
 impl Shard {
-    pub(super) fn new(limits: Limits) -> Self {
-        Self { entries: HashTable::new(), limits, spare: Vec::new(), no_room_until: 0 }
+    pub(super) fn new(limits: &Limits) -> Self {
+        Self { entries: HashTable::new(), limits: limits.unshared(), no_room_until: 0 }
     }
 
+    /// The key's bucket in `entries`, which holds until the next insertion or removal.
     #[inline]
-    pub(super) fn find(&mut self, hash: u64, id: Id) -> Option<&mut Entry> {
-        self.entries.find_mut(hash, |entry| entry.id() == id)
+    pub(super) fn bucket_of(&self, place: &Place) -> Option<usize> {
+        self.entries.find_bucket_index(place.hash, |entry| entry.id() == place.id)
+    }
+
+    pub(super) fn set_limits(&mut self, limits: &Limits) {
+        let inline_entries_fit = match (self.limits.prepared(), limits.prepared()) {
+            ([old], [new]) => old.keeps_state_like(new),
+            _ => false,
+        };
+        if !inline_entries_fit {
+            self.entries.iter_mut().for_each(|entry| entry.move_to_heap(&self.limits));
+        }
+        self.limits = limits.unshared();
     }
 
     /// Counts one more key, evicting others if it must. The caller then inserts or gives it up.
@@ -78,11 +109,11 @@ impl Shard {
         if self.entries.len() == self.entries.capacity() {
             self.sweep(context);
         }
-        if self.entries.len() >= context.census.max_per_shard {
+        if self.entries.len() >= context.key_count.max_per_shard {
             self.evict(context);
         }
         // Another shard can take the room that an eviction made, so try until none is made.
-        while !context.census.try_add() {
+        while !context.key_count.try_add() {
             if !self.evict(context) {
                 return Err(StoreError::new(
                     StoreErrorKind::Full,
@@ -93,35 +124,42 @@ impl Shard {
         Ok(())
     }
 
-    pub(super) fn unreserve(census: &Census) {
-        census.len.fetch_sub(1, Relaxed);
-    }
-
-    pub(super) fn insert(&mut self, hash: u64, entry: Entry, context: Context<'_>) {
+    pub(super) fn insert(&mut self, place: &Place, entry: Entry, context: Context<'_>) {
         if self.entries.len() == self.entries.capacity() {
             // Left alone, hashbrown would double a table that is merely clogged with tombstones.
             let wanted = self.entries.len() + self.entries.len() / 32 + 1;
             let mut resized = HashTable::with_capacity(wanted);
             for entry in self.entries.drain() {
-                resized.insert_unique(context.hasher.hash_one(entry.id()), entry, rehash(context));
+                resized.insert_unique(context.hash(&entry), entry, |entry| context.hash(entry));
             }
             self.entries = resized;
         }
-        self.entries.insert_unique(hash, entry, rehash(context));
+        self.entries.insert_unique(place.hash, entry, |entry| context.hash(entry));
     }
 
-    /// Drops idle keys and returns the memory of a table that is mostly empty.
-    pub(super) fn sweep(&mut self, context: Context<'_>) {
-        self.retain(context, |entry| entry.idle_at().saturating_add(IDLE_GRACE) > context.now);
-    }
-
-    pub(super) fn retain(&mut self, context: Context<'_>, keep: impl FnMut(&mut Entry) -> bool) {
-        let before = self.entries.len();
-        self.entries.retain(keep);
-        context.census.len.fetch_sub(before - self.entries.len(), Relaxed);
-        if self.entries.len() * 4 < self.entries.capacity() {
-            self.entries.shrink_to(self.entries.len() * 2, rehash(context));
+    /// Forgets one key's usage and blocks.
+    pub(super) fn reset(&mut self, place: &Place, context: Context<'_>) {
+        let found = self.entries.find_entry(place.hash, |entry| entry.id() == place.id);
+        let Ok(mut found) = found else { return };
+        found.get_mut().reset(&self.limits);
+        if found.get().is_empty() {
+            found.remove();
+            context.key_count.subtract(1);
         }
+    }
+
+    pub(super) fn reset_all(&mut self, context: Context<'_>) {
+        self.retain(context, |entry, own| {
+            entry.reset(own);
+            !entry.is_empty()
+        });
+    }
+
+    /// Drops idle keys.
+    pub(super) fn sweep(&mut self, context: Context<'_>) {
+        self.retain(context, |entry, own| {
+            entry.greatest(own, Algorithm::idle_at).saturating_add(IDLE_GRACE) > context.now
+        });
     }
 
     /// Whether any key was dropped.
@@ -129,19 +167,26 @@ impl Shard {
         if context.now < self.no_room_until {
             return false;
         }
-        let mut losses: Vec<_> =
-            self.entries.iter().map(|entry| eviction::loss(entry, context.now)).collect();
+        let mut losses: Vec<Loss> =
+            self.entries.iter().map(|entry| Loss::of(entry, &self.limits, context.now)).collect();
         eviction::protect_old_and_new(&mut losses);
-        let (mut drops, mut in_order) = (eviction::choose(&losses), losses.iter());
-        self.retain(context, |_| !in_order.next().is_some_and(|&loss| drops(loss)));
+        let mut cutoff = Cutoff::among(&losses);
+        let mut in_order = losses.iter();
+        self.retain(context, |_, _| !in_order.next().is_some_and(|&loss| cutoff.drops(loss)));
         let made_room = self.entries.len() < losses.len();
         if !made_room {
             self.no_room_until = context.now + SEARCH_PAUSE;
         }
         made_room
     }
-}
 
-fn rehash(context: Context<'_>) -> impl Fn(&Entry) -> u64 {
-    move |entry| context.hasher.hash_one(entry.id())
+    /// Also returns the memory of a table that is left mostly empty.
+    fn retain(&mut self, context: Context<'_>, mut keep: impl FnMut(&mut Entry, &Limits) -> bool) {
+        let before = self.entries.len();
+        self.entries.retain(|entry| keep(entry, &self.limits));
+        context.key_count.subtract(before - self.entries.len());
+        if self.entries.len() * 4 < self.entries.capacity() {
+            self.entries.shrink_to(self.entries.len() * 2, |entry| context.hash(entry));
+        }
+    }
 }

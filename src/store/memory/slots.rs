@@ -7,46 +7,50 @@ use smallvec::SmallVec;
 use super::table::Table;
 use crate::{
     key::Key,
-    limit::amount::UNIT,
-    store::{Limits, Permit, ledger, limits::Rule, permit::Hold},
+    limit::amount::ONE,
+    store::{Decision, Permit, Query, limits::PreparedLimit, outcome::permit::Hold},
 };
 
 /// The slots that one check took.
-#[derive(Default)]
-pub(super) struct HeldSlots(SmallVec<[(Key, Arc<Rule>); 1]>);
-
-impl HeldSlots {
-    pub(super) fn add(&mut self, key: &Key, limits: &Limits) {
-        let slots = limits.rules().iter().filter(|rule| rule.holds_slots());
-        self.0.extend(slots.map(|rule| (key.clone(), rule.clone())));
-    }
-
-    pub(super) fn into_permit(self, table: &Arc<Table>) -> Option<Permit> {
-        (!self.0.is_empty()).then(|| Permit::holding(Release { table: table.clone(), slots: self }))
-    }
-}
-
-struct Release {
+struct HeldSlots {
     table: Arc<Table>,
-    slots: HeldSlots,
+    slots: SmallVec<[(Key, Arc<PreparedLimit>); 1]>,
 }
 
-impl Hold for Release {}
+/// The permit for the slots that an allowed check has taken.
+pub(super) fn permit(table: &Arc<Table>, query: &Query, decision: &Decision) -> Permit {
+    let mut slots = SmallVec::new();
+    for status in &decision.statuses {
+        if let Some(limit) = status.limit.as_ref().filter(|limit| limit.holds_slots())
+            && let Some(target) = query.targets.get(status.target)
+        {
+            slots.push((target.key.clone(), limit.clone()));
+        }
+    }
+    Permit::holding(HeldSlots { table: table.clone(), slots })
+}
 
-impl Drop for Release {
+impl Hold for HeldSlots {}
+
+impl Drop for HeldSlots {
     fn drop(&mut self) {
-        for (key, rule) in &self.slots.0 {
-            let place = self.table.place(key);
-            let mut shard = self.table.lock(place.shard);
-            if let Some(cells) =
-                shard.find(place.hash, place.id).and_then(|entry| entry.cells_mut())
-                && let Some(index) = ledger::position(cells, rule)
-            {
-                cells[index].state.used = cells[index].state.used.saturating_sub(UNIT.into());
-            }
-            shard.no_room_until = 0;
-            drop(shard);
+        for (key, limit) in &self.slots {
+            release(&self.table, key, limit);
             self.table.wakeups.wake(key);
         }
     }
+}
+
+fn release(table: &Table, key: &Key, held: &PreparedLimit) {
+    let place = table.place(key);
+    let shard = &mut *table.lock(place.shard);
+    shard.no_room_until = 0;
+    let Some(entry) = shard.entries.find_mut(place.hash, |entry| entry.id() == place.id) else {
+        return;
+    };
+    entry.account(&shard.limits, None).for_each_state(|limit, state| {
+        if limit.id == held.id {
+            state.set_used(state.usage().used.saturating_sub(ONE.into()));
+        }
+    });
 }

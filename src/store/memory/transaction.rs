@@ -1,122 +1,154 @@
-//! Takes several keys' cells out of the table and puts them back, as one step.
+//! Lends several keys' entries to the ledger, as one step.
+//!
+//! Known keys are changed in place. Work that may have to be undone runs on copies: a peek, and
+//! anything with a new key, which the store may have no room for.
 
-use std::mem;
-
+use arrayvec::ArrayVec;
 use parking_lot::MutexGuard;
-use smallvec::SmallVec;
 
 use super::{
     entry::Entry,
-    shard::{Context, Shard},
-    table::{Place, Table},
+    shard::{Context, Place, Shard},
+    table::Table,
 };
 use crate::store::{
-    Limits, Query, StoreError,
-    ledger::{self, Cell},
+    Limits, StoreError, Target,
+    ledger::{Account, Accounts},
+    query::MAX_TARGETS,
 };
 
-/// One key's cells while they are out of the table.
-pub(super) struct Loan {
-    place: Place,
-    /// Which of the held locks covers the key.
-    lock: usize,
-    pub cells: Vec<Cell>,
-    pub limits: Limits,
-    pub was_refused: Option<bool>,
+/// Holds the locks of its keys until it is dropped.
+pub(super) struct Transaction<'a> {
+    locks: ArrayVec<MutexGuard<'a, Shard>, MAX_TARGETS>,
+    keys: ArrayVec<OpenKey<'a>, MAX_TARGETS>,
+    /// One for each key, or none.
+    copies: ArrayVec<Entry, MAX_TARGETS>,
 }
 
-impl Table {
-    /// Runs `work` on the cells of the query's keys, with all their shards locked.
-    pub(super) fn transact<T>(
-        &self,
-        query: &Query,
-        work: impl FnOnce(&mut [Loan], u64) -> T,
-    ) -> Result<T, StoreError> {
-        let places: SmallVec<[_; 2]> =
-            query.targets().map(|target| self.place(&target.key)).collect();
-        // One order for all, so that two joint checks cannot deadlock.
-        let mut order: SmallVec<[_; 4]> = places.iter().map(|place| place.shard).collect();
-        order.sort_unstable();
-        order.dedup();
-        let context = self.context();
-        let mut locks: SmallVec<[_; 2]> = order.iter().map(|&shard| self.lock(shard)).collect();
+struct OpenKey<'a> {
+    place: Place,
+    /// The limits that the call brought for this key.
+    brought: Option<&'a Limits>,
+    /// Which of the locks covers the key.
+    lock: usize,
+    /// `None` for a new key.
+    bucket: Option<usize>,
+}
 
-        // Work on copies whenever it may have to be undone: for a peek, or for want of room.
-        let mut loans = SmallVec::<[Loan; 2]>::new();
-        let lock_of = |place: &Place| order.partition_point(|&shard| shard < place.shard);
-        let all_known =
-            places.iter().all(|place| locks[lock_of(place)].find(place.hash, place.id).is_some());
-        for (place, target) in places.iter().zip(query.targets()) {
-            let Shard { entries, spare, limits, .. } = &mut *locks[lock_of(place)];
-            let cells = match entries.find_mut(place.hash, |entry| entry.id() == place.id) {
-                Some(entry) if all_known && !query.is_peek() => entry.take(spare),
-                entry => copy_of(entry.as_deref(), mem::take(spare)),
-            };
-            let limits = target.limits.as_ref().unwrap_or(limits).clone();
-            loans.push(Loan {
-                place: *place,
-                lock: lock_of(place),
-                cells,
-                limits,
-                was_refused: None,
-            });
+impl<'a> Transaction<'a> {
+    /// Empty, so that it can be filled where it stands and is never moved.
+    #[inline]
+    pub(super) fn new() -> Self {
+        Self { locks: ArrayVec::new(), keys: ArrayVec::new(), copies: ArrayVec::new() }
+    }
+
+    /// Locks and finds the keys.
+    #[inline]
+    pub(super) fn open(&mut self, table: &'a Table, targets: &'a [Target], is_peek: bool) {
+        for target in targets.iter().take(MAX_TARGETS) {
+            let place = table.place(&target.key);
+            self.keys.push(OpenKey { place, brought: target.limits(), lock: 0, bucket: None });
         }
-        let result = work(&mut loans, context.now);
-        if query.is_peek() {
-            return Ok(result);
+
+        // Lowest shard first, so that two joint checks cannot deadlock.
+        let mut all_known = true;
+        let mut next_shard = self.keys.iter().map(|key| key.place.shard).min();
+        while let Some(shard) = next_shard.take() {
+            let lock = table.lock(shard);
+            for key in &mut self.keys {
+                if key.place.shard == shard {
+                    key.lock = self.locks.len();
+                    key.bucket = lock.bucket_of(&key.place);
+                    all_known &= key.bucket.is_some();
+                } else if key.place.shard > shard {
+                    next_shard = Some(key.place.shard.min(next_shard.unwrap_or(usize::MAX)));
+                }
+            }
+            self.locks.push(lock);
         }
-        if !all_known {
-            admit(&mut locks, &mut loans, context)?;
+
+        if is_peek || !all_known {
+            self.copy_entries();
         }
-        for mut loan in loans {
-            ledger::prune(&mut loan.cells, loan.limits.rules(), context.now);
-            let Shard { entries, spare, .. } = &mut *locks[loan.lock];
-            if let Some(entry) =
-                entries.find_mut(loan.place.hash, |entry| entry.id() == loan.place.id)
-            {
-                entry.set_refused(loan.was_refused.unwrap_or(entry.was_refused()));
-                entry.put(loan.cells, spare);
+    }
+
+    /// Keeps the ledger's work. `was_refused` is `None` if that was no check.
+    #[inline]
+    pub(super) fn commit(
+        &mut self,
+        was_refused: Option<bool>,
+        context: Context<'_>,
+    ) -> Result<(), StoreError> {
+        for index in 0..self.keys.len() {
+            let brought = self.keys[index].brought;
+            let Some((entry, own)) = self.entry(index) else { continue };
+            if let Some(was_refused) = was_refused {
+                entry.set_refused(was_refused);
+            }
+            entry.tidy(own, brought, context.now);
+        }
+        if self.copies.is_empty() { Ok(()) } else { self.store_copies(context) }
+    }
+
+    /// The entry to work on, and the store's own limits.
+    #[inline]
+    fn entry(&mut self, index: usize) -> Option<(&mut Entry, &Limits)> {
+        let key = self.keys.get(index)?;
+        let shard = &mut **self.locks.get_mut(key.lock)?;
+        let entry = match self.copies.get_mut(index) {
+            Some(copy) => copy,
+            None => shard.entries.get_bucket_mut(key.bucket?)?,
+        };
+        Some((entry, &shard.limits))
+    }
+
+    fn copy_entries(&mut self) {
+        for key in &self.keys {
+            let stored = key.bucket.and_then(|at| self.locks[key.lock].entries.get_bucket(at));
+            self.copies.push(stored.map_or_else(|| Entry::new(key.place.id), Entry::clone));
+        }
+    }
+
+    fn store_copies(&mut self, context: Context<'_>) -> Result<(), StoreError> {
+        // Making room can evict another of these keys, so count again until all are covered.
+        let mut reserved = 0;
+        while let Some(lock) = self.lock_of_homeless_key(reserved) {
+            if let Err(full) = self.locks[lock].reserve(context) {
+                context.key_count.subtract(reserved);
+                return Err(full);
+            }
+            reserved += 1;
+        }
+        for (key, copy) in self.keys.iter().zip(self.copies.drain(..)) {
+            let shard = &mut *self.locks[key.lock];
+            match shard.entries.find_mut(key.place.hash, |entry| entry.id() == key.place.id) {
+                Some(entry) => *entry = copy,
+                None if copy.is_empty() => {}
+                None => shard.insert(&key.place, copy, context),
             }
         }
-        Ok(result)
+        Ok(())
     }
-}
 
-/// Gives an entry to each loan that has something to keep.
-fn admit(
-    locks: &mut [MutexGuard<'_, Shard>],
-    loans: &mut [Loan],
-    context: Context<'_>,
-) -> Result<(), StoreError> {
-    let needs_entry = |shard: &mut Shard, loan: &Loan| {
-        shard.find(loan.place.hash, loan.place.id).is_none()
-            && loan.cells.iter().any(|cell| cell.state.used > 0 || cell.blocked_until > 0)
-    };
-    // Making room can evict another of these keys, so count again until all are covered.
-    let mut reserved = 0;
-    loop {
-        let mut needy = loans.iter().filter(|loan| needs_entry(&mut locks[loan.lock], loan));
-        let Some(lock) = needy.nth(reserved).map(|loan| loan.lock) else { break };
-        if let Err(full) = locks[lock].reserve(context) {
-            (0..reserved).for_each(|_| Shard::unreserve(context.census));
-            return Err(full);
-        }
-        reserved += 1;
-    }
-    for loan in loans {
-        let shard = &mut *locks[loan.lock];
-        if needs_entry(shard, loan) {
-            shard.insert(loan.place.hash, Entry::new(loan.place.id), context);
-        }
-    }
-    Ok(())
-}
-
-fn copy_of(entry: Option<&Entry>, mut cells: Vec<Cell>) -> Vec<Cell> {
-    if let Some(entry) = entry {
-        entry.for_each(|rule, state, blocked_until| {
-            cells.push(Cell { rule: rule.clone(), state: state.clone(), blocked_until });
+    /// For the `nth` key that has something to keep, and no entry to keep it in.
+    fn lock_of_homeless_key(&self, nth: usize) -> Option<usize> {
+        let mut homeless = self.keys.iter().zip(&self.copies).filter(|(key, copy)| {
+            !copy.is_empty() && self.locks[key.lock].bucket_of(&key.place).is_none()
         });
+        homeless.nth(nth).map(|(key, _)| key.lock)
     }
-    cells
+}
+
+impl Accounts for Transaction<'_> {
+    #[inline]
+    fn count(&self) -> usize {
+        self.keys.len()
+    }
+
+    #[inline]
+    fn account(&mut self, index: usize) -> Option<Account<'_>> {
+        let brought = self.keys.get(index)?.brought;
+        let (entry, own) = self.entry(index)?;
+        Some(entry.account(own, brought))
+    }
 }

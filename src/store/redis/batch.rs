@@ -73,9 +73,7 @@ impl<'a> Batch<'a> {
                     let reason = "the store uses another Redis connection than the batch";
                     Reply::ready(Err(StoreError::new(StoreErrorKind::InvalidInput, reason)))
                 }
-                Call::Check(check) if !check.valid.get() => {
-                    Reply::ready(Err(StoreError::invalid_cost()))
-                }
+                Call::Check(check) if let Some(error) = check.mistake() => Reply::ready(Err(error)),
                 Call::Check(check) => map(
                     store.prepare(&check.query, |job| {
                         queue(job);

@@ -10,7 +10,10 @@ use super::{
     leases::{Held, Standing},
     link::Link,
 };
-use crate::store::{Decision, Permit, query::Change};
+use crate::store::{
+    Adjustment, Decision, Permit, Target,
+    query::{Change, Mode, Peak},
+};
 
 pub(super) struct Delivery {
     pub link: Arc<Link>,
@@ -24,6 +27,21 @@ pub(super) struct Delivery {
 impl Delivery {
     pub(super) fn is_allowed(&self) -> bool {
         self.decision.as_ref().is_some_and(Decision::is_allowed)
+    }
+
+    /// The figures of a pass as they will stand once it is given back, which dropping it starts.
+    pub(super) fn give_back(self) -> Option<Decision> {
+        let mut decision = self.decision.clone()?;
+        for status in decision.statuses.iter_mut().filter(|_| self.question.mode != Mode::Peek) {
+            if let Some(limit) = &status.limit {
+                let charged = self.question.cost.share_of(limit, decision.granted);
+                status.remaining = status.remaining.saturating_add(charged).min(status.capacity);
+                if status.remaining == status.capacity {
+                    status.reset = 0;
+                }
+            }
+        }
+        Some(decision)
     }
 
     pub(super) fn claim(mut self, redis: &Redis) -> Option<Decision> {
@@ -44,16 +62,26 @@ impl Drop for Delivery {
         let Some(decision) = self.decision.take().filter(Decision::is_allowed) else { return };
         // Past the deadline the failure policy has answered, and may have let the request through.
         let now = Instant::now();
-        if decision.granted > 0 && now < self.deadline {
-            for subject in self.question.subjects.drain(..) {
-                let peaks = subject
-                    .limits
-                    .rules()
-                    .iter()
-                    .map(|rule| (rule.clone(), decision.granted))
-                    .collect();
-                let change = Change::Undo { charged_at: self.decided_at, peaks };
-                let undo = Work::Adjust { subject, amount: decision.granted, change };
+        if now >= self.deadline {
+            return;
+        }
+        let cost = &self.question.cost;
+        for subject in &self.question.subjects {
+            for limit in subject.limits.prepared().iter().filter(|limit| !limit.is_slots()) {
+                let amount = cost.share_of(limit, decision.granted);
+                if amount == 0 || limit.algorithm.is_none() {
+                    continue;
+                }
+                let peaks = vec![Peak { limit: limit.clone(), used: amount }];
+                let adjustment = Adjustment {
+                    target: Target { key: subject.key.clone(), limits: None },
+                    amount,
+                    unit: limit.unit().copied(),
+                    change: Change::Undo { charged_at: self.decided_at, peaks },
+                    degraded: false,
+                    applied_at: None,
+                };
+                let undo = Work::Adjust { subject: subject.clone(), adjustment };
                 self.link.push_own(Job::unattended(undo, now + self.link.settings.timeout));
             }
         }

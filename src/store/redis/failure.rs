@@ -57,15 +57,11 @@ impl OnFailure {
             Self::Local if query.lease.is_none() => local_store(link, name).decide(query).await?,
             Self::Local | Self::Deny => return Err(error),
             Self::Allow => {
-                let granted = if query.is_peek() { 0 } else { query.ask.cost };
+                let granted = if query.is_peek() { 0 } else { query.cost.plain };
                 Decision { granted, ..Decision::unlimited() }
             }
         };
-        decision.degraded = true.into();
-        // Redis may come back with a free slot, and nothing here would say so.
-        if let Some(watch) = decision.details_mut().and_then(|details| details.watch.as_mut()) {
-            watch.complete = false;
-        }
+        decision.degraded = true;
         Ok(decision)
     }
 }

@@ -3,10 +3,17 @@
 use std::{fmt::Write, sync::Arc};
 
 use crate::{
-    algorithm::{Algorithm, MAX_USED, State},
+    algorithm::{
+        Algorithm,
+        maths::MAX_USED,
+        state::{Bucket, State, Usage},
+    },
     key::{Key, value::Escaped},
     limit::{Kind, MAX_PERIOD, amount::MAX_CAPACITY},
-    store::{ledger::Cell, limits::Rule},
+    store::{
+        ledger::{Cell, Cells},
+        limits::PreparedLimit,
+    },
 };
 
 /// The largest time that Lua holds exactly.
@@ -52,8 +59,8 @@ pub(super) fn hashing_key(secret: &[u8]) -> [u8; 32] {
     blake3::derive_key("tower-quota v1 redis key", secret)
 }
 
-pub(super) fn lease_set(state: &str, rule: &Rule) -> String {
-    format!("{state}:{}", rule.id)
+pub(super) fn lease_set(state: &str, limit: &PreparedLimit) -> String {
+    format!("{state}:{}", limit.id)
 }
 
 /// A key that belongs to no store.
@@ -67,7 +74,14 @@ pub(super) fn hash_tag(name: &str) -> &str {
 }
 
 /// `id,kind,capacity,gain,period`: the limit that a stored cell was last checked against.
-pub(in crate::store) fn head(id: &str, algorithm: &Algorithm) -> String {
+/// Empty for a limit with no state.
+pub(super) fn head(limit: &PreparedLimit) -> &str {
+    limit.stored_head.get_or_init(|| {
+        limit.algorithm.map(|algorithm| write_head(&limit.id, &algorithm)).unwrap_or_default()
+    })
+}
+
+fn write_head(id: &str, algorithm: &Algorithm) -> String {
     let (kind, gain, period) = match algorithm {
         Algorithm::Gcra(gcra) => ('g', gcra.drain, gcra.scale),
         Algorithm::TokenBucket(bucket) => ('t', bucket.refill, bucket.every),
@@ -75,41 +89,42 @@ pub(in crate::store) fn head(id: &str, algorithm: &Algorithm) -> String {
         Algorithm::SlidingWindow(window) => ('w', window.capacity, window.period),
         Algorithm::Slots(_) => ('s', 1, 1),
     };
-    format!("{id},{kind},{},{gain},{period}", algorithm.meter().capacity())
+    format!("{id},{kind},{},{gain},{period}", algorithm.capacity())
 }
 
-/// `None` for anything that is not in this format. `known` saves rebuilding the usual rules.
-pub(super) fn decode(value: &[u8], known: &[Arc<Rule>]) -> Option<Vec<Cell>> {
+/// `None` for anything that is not in this format. `known` saves rebuilding the usual limits.
+pub(super) fn decode(value: &[u8], known: &[Arc<PreparedLimit>]) -> Option<Cells> {
     str::from_utf8(value).ok()?.split_terminator(';').map(|cell| decode_cell(cell, known)).collect()
 }
 
-fn decode_cell(text: &str, known: &[Arc<Rule>]) -> Option<Cell> {
+fn decode_cell(text: &str, known: &[Arc<PreparedLimit>]) -> Option<Cell> {
     let time = |field: &str| field.parse().ok().filter(|&time: &u64| time <= MAX_TIME);
     let mut fields = text.split(' ');
-    let head = fields.next()?;
-    let rule = known
-        .iter()
-        .find(|rule| rule.stored_head() == head)
-        .cloned()
-        .or_else(|| decode_rule(head))?;
-    let mut state =
-        State { at: time(fields.next()?)?, used: fields.next()?.parse().ok()?, log: Vec::new() };
-    let blocked_until = time(fields.next()?)?;
-    while let Some(last) = fields.next() {
-        state.log.push((time(last)?, fields.next()?.parse().ok()?));
+    let stored_head = fields.next()?;
+    let limit = match known.iter().find(|limit| head(limit) == stored_head) {
+        Some(limit) => limit.clone(),
+        None => decode_limit(stored_head)?,
+    };
+    let usage = Usage { at: time(fields.next()?)?, used: fields.next()?.parse().ok()? };
+    let mut state = State::default();
+    state.set_usage(usage);
+    state.set_blocked_until(time(fields.next()?)?);
+    while let Some(last_charged) = fields.next() {
+        let amount = fields.next()?.parse().ok()?;
+        state.log_mut().push(Bucket { last_charged: time(last_charged)?, amount });
     }
-    let algorithm = rule.algorithm?;
+    let algorithm = limit.algorithm?;
     let consistent = match algorithm {
         Algorithm::SlidingWindow(_) => {
-            state.log.iter().map(|&(_, spent)| u128::from(spent)).sum::<u128>() == state.used
+            state.log().iter().map(|bucket| u128::from(bucket.amount)).sum::<u128>() == usage.used
         }
-        _ => state.log.is_empty(),
+        _ => state.log().is_empty(),
     };
-    let bounded = state.used <= u128::from(MAX_USED) * u128::from(algorithm.meter().scale());
-    (consistent && bounded).then_some(Cell { rule, state, blocked_until })
+    let bounded = usage.used <= u128::from(MAX_USED) * u128::from(algorithm.scale());
+    (consistent && bounded).then_some(Cell { limit, state })
 }
 
-fn decode_rule(head: &str) -> Option<Arc<Rule>> {
+fn decode_limit(head: &str) -> Option<Arc<PreparedLimit>> {
     let [id, kind, capacity, gain, period] = head.split(',').collect::<Vec<_>>()[..] else {
         return None;
     };
@@ -125,5 +140,5 @@ fn decode_rule(head: &str) -> Option<Arc<Rule>> {
         "s" => Kind::Concurrent { capacity },
         _ => return None,
     };
-    Some(Rule::new(id.into(), id.into(), crate::Limit::of(kind)))
+    Some(PreparedLimit::new(id.into(), id.into(), crate::Limit::of(kind)))
 }

@@ -10,7 +10,11 @@ use super::{
 };
 use crate::{
     Limit, Limits,
-    store::query::{Ask, Change, Mode},
+    store::{
+        Adjustment, Target,
+        cost::Cost,
+        query::{Change, Mode, Peak},
+    },
 };
 
 static PLANS: LazyLock<Vec<Limits>> = LazyLock::new(|| {
@@ -44,15 +48,30 @@ pub fn fuzz_redis_reply(bytes: &[u8]) {
             let decide = |mode| {
                 Work::Decide(Question {
                     subjects: [subject()].into(),
-                    ask: Ask { mode, ..Ask::ONE },
+                    cost: Cost::default(),
+                    mode,
                     lease: None,
                     ticket: 0,
                 })
             };
-            let adjust = |change| Work::Adjust { subject: subject(), amount: 1_500_000, change };
+            let adjust = |change| Work::Adjust {
+                subject: subject(),
+                adjustment: Adjustment {
+                    target: Target { key: 0.into(), limits: None },
+                    amount: 1_500_000,
+                    unit: None,
+                    change,
+                    degraded: false,
+                    applied_at: None,
+                },
+            };
             let undo = Change::Undo {
                 charged_at: 1_700_000_000_000_000,
-                peaks: limits.rules().iter().map(|rule| (rule.clone(), 9_000_000)).collect(),
+                peaks: limits
+                    .prepared()
+                    .iter()
+                    .map(|limit| Peak { limit: limit.clone(), used: 9_000_000 })
+                    .collect(),
             };
             for work in
                 [adjust(undo), decide(Mode::AtMost), adjust(Change::Surcharge), decide(Mode::Take)]

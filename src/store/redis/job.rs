@@ -14,8 +14,10 @@ use super::{
 use crate::{
     key::Key,
     store::{
-        Limits, StoreError,
-        query::{Ask, Change},
+        Adjustment, Decision, Limits, StoreError,
+        cost::Cost,
+        ledger::{self, Account, Accounts, Cells, States},
+        query::{Change, Mode},
     },
 };
 
@@ -36,8 +38,7 @@ pub(super) enum Work {
     Decide(Question),
     Adjust {
         subject: Subject,
-        amount: u64,
-        change: Change,
+        adjustment: Adjustment,
     },
     Forget {
         key: Key,
@@ -51,10 +52,11 @@ pub(super) enum Work {
 
 pub(super) struct Question {
     pub subjects: SmallVec<[Subject; 1]>,
-    pub ask: Ask,
+    pub cost: Cost,
+    pub mode: Mode,
     /// `None` if no limit has slots.
     pub lease: Option<Lease>,
-    /// From `Wakeups`, taken before the question was queued.
+    /// From `Refusals`, taken before the question was queued.
     pub ticket: u64,
 }
 
@@ -130,11 +132,36 @@ impl Work {
 
     /// Whether doing it twice could admit too much.
     fn frees_quota(&self) -> bool {
-        matches!(self, Self::Adjust { change: Change::Refund | Change::Undo { .. }, .. })
+        matches!(self, Self::Adjust { adjustment, .. } if !matches!(adjustment.change, Change::Surcharge))
+    }
+}
+
+/// Each subject of a question with its cells.
+struct Stored<'a> {
+    subjects: &'a [Subject],
+    cells: &'a mut [Cells],
+}
+
+impl Accounts for Stored<'_> {
+    fn count(&self) -> usize {
+        self.subjects.len()
+    }
+
+    fn account(&mut self, index: usize) -> Option<Account<'_>> {
+        let limits = self.subjects.get(index)?.limits.prepared();
+        Some(Account { limits, states: States::Cells(self.cells.get_mut(index)?) })
     }
 }
 
 impl Question {
+    /// Runs the ledger on each subject's `cells`.
+    pub(super) fn decide(&self, cells: &mut [Cells], now: u64) -> Decision {
+        let mut decision = Decision::unlimited();
+        let mut accounts = Stored { subjects: &self.subjects, cells };
+        ledger::decide(&mut accounts, &self.cost, self.mode, now, &mut decision);
+        decision
+    }
+
     pub(super) fn has_chosen_lease(&self) -> bool {
         self.lease.as_ref().is_some_and(|lease| lease.chosen)
     }
@@ -149,10 +176,10 @@ impl Question {
 
 impl Subject {
     pub(super) fn slots(&self, id: &Arc<str>) -> impl Iterator<Item = Slot> {
-        let rules = self.limits.rules().iter().filter(|rule| rule.holds_slots());
-        rules.map(|rule| Slot {
+        let limits = self.limits.prepared().iter().filter(|limit| limit.holds_slots());
+        limits.map(|limit| Slot {
             key: self.key.clone(),
-            set: format::lease_set(&self.name, rule),
+            set: format::lease_set(&self.name, limit),
             id: id.clone(),
         })
     }

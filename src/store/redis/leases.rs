@@ -16,7 +16,7 @@ use ahash::AHashMap;
 use parking_lot::Mutex;
 
 use super::{Redis, job::Slot, link::Link};
-use crate::store::permit::Hold;
+use crate::store::outcome::permit::Hold;
 
 pub(super) struct Leases {
     known: Mutex<AHashMap<Slot, Record>>,

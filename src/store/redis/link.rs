@@ -22,17 +22,14 @@ use super::{
     failure::Fallbacks,
     format,
     health::Health,
-    job::{Job, Outcome, Question, Slot, Subject, Work},
+    job::{Job, Outcome, Slot, Subject, Work},
     leases::Leases,
     program::{self, Setting},
     refusals::Refusals,
     solo::{self, Solo},
     time::Time,
 };
-use crate::store::{
-    StoreError, StoreErrorKind,
-    wakeups::{Wakeups, Watch},
-};
+use crate::store::{StoreError, StoreErrorKind, wakeups::Wakeups};
 
 pub(super) struct Link {
     pub endpoint: Endpoint,
@@ -196,19 +193,11 @@ impl Link {
             Work::Adjust { subject: Subject { key, name, .. }, .. }
             | Work::Forget { key, name } => {
                 self.wakeups.wake(key);
-                self.refusals.forget(name);
+                self.refusals.note_correction(name);
             }
             Work::Release(slot) => self.wakeups.wake(&slot.key),
             Work::Decide(_) | Work::Renew(_) | Work::Probe(_) => {}
         }
-    }
-
-    pub(super) fn watch(&self, question: &Question) -> Watch {
-        self.wakeups.watch(
-            question.subjects.iter().map(|subject| &subject.key),
-            question.ticket,
-            false,
-        )
     }
 
     /// Spawns the task unless it is running. It starts again if its runtime has gone.

@@ -36,5 +36,3 @@ pub use failure::OnFailure;
 pub use handle::Redis;
 pub use release::Release;
 pub use store::RedisStore;
-
-pub(super) use format::head;

@@ -7,12 +7,13 @@
 use std::sync::Arc;
 
 use super::{
+    format,
     job::{Job, Work},
     program::Setting,
 };
 use crate::{
     algorithm::Algorithm,
-    store::{limits::Rule, query::Mode},
+    store::{limits::PreparedLimit, query::Mode},
 };
 
 /// Below this, sums and quotients are exact in Lua.
@@ -37,24 +38,28 @@ pub(super) fn plan<'a>(
     packed.extend(
         [setting.now.map_or(0, |now| now.max(1)), setting.margin_ms].into_iter().flat_map(double),
     );
-    let mut shapes = Vec::<(&Arc<Rule>, u64)>::new();
+    let mut shapes = Vec::<(&Arc<PreparedLimit>, u64)>::new();
     for (index, job) in jobs.iter().enumerate() {
         let Work::Decide(question) = &job.work else { return None };
         let ([subject], Mode::Take, cost) =
-            (&question.subjects[..], question.ask.mode, question.ask.cost)
+            (&question.subjects[..], question.mode, question.cost.plain)
         else {
             return None;
         };
-        let [rule] = subject.limits.rules() else { return None };
-        let same = |&(known, its_cost): &(&Arc<Rule>, u64)| {
+        let [limit] = subject.limits.prepared() else { return None };
+        if limit.unit().is_some() {
+            return None;
+        }
+        let same = |&(known, its_cost): &(&Arc<PreparedLimit>, u64)| {
             its_cost == cost
-                && (Arc::ptr_eq(known, rule) || (known.limit == rule.limit && known.id == rule.id))
+                && (Arc::ptr_eq(known, limit)
+                    || (known.source == limit.source && known.id == limit.id))
         };
         let shape = match shapes.iter().position(same) {
             Some(shape) => shape,
             None => {
-                packed.extend(numbers(rule, cost)?.into_iter().flat_map(double));
-                shapes.push((rule, cost));
+                packed.extend(numbers(limit, cost)?.into_iter().flat_map(double));
+                shapes.push((limit, cost));
                 shapes.len() - 1
             }
         };
@@ -65,28 +70,21 @@ pub(super) fn plan<'a>(
         }
         (*its_shape, *count) = (shape, count.checked_add(1)?);
     }
-    Some(Plan { packed, heads: shapes.iter().map(|(rule, _)| rule.stored_head()).collect() })
+    Some(Plan { packed, heads: shapes.iter().map(|(limit, _)| format::head(limit)).collect() })
 }
 
 /// Whether it is GCRA; the capacity, gain, period and cost in the units of stored usage.
-fn numbers(rule: &Rule, cost: u64) -> Option<[u64; 5]> {
-    let algorithm = rule.algorithm.as_ref().filter(|_| rule.limit.block == 0 && cost > 0)?;
+fn numbers(limit: &PreparedLimit, cost: u64) -> Option<[u64; 5]> {
+    let algorithm = limit.algorithm.as_ref().filter(|_| limit.block() == 0 && cost > 0)?;
     let (is_gcra, gain, period) = match algorithm {
         Algorithm::Gcra(gcra) => (1, gcra.drain, 1),
         Algorithm::TokenBucket(bucket) => (0, bucket.refill, bucket.every),
         Algorithm::FixedWindow(window) => (0, window.capacity, window.period),
         Algorithm::SlidingWindow(_) | Algorithm::Slots(_) => return None,
     };
-    let scaled = |amount: u64| {
-        amount.checked_mul(algorithm.meter().scale()).filter(|&scaled| scaled < SMALL)
-    };
-    (gain < SMALL).then_some([
-        is_gcra,
-        scaled(algorithm.meter().capacity())?,
-        gain,
-        period,
-        scaled(cost)?,
-    ])
+    let scaled =
+        |amount: u64| amount.checked_mul(algorithm.scale()).filter(|&scaled| scaled < SMALL);
+    (gain < SMALL).then_some([is_gcra, scaled(algorithm.capacity())?, gain, period, scaled(cost)?])
 }
 
 fn double(number: u64) -> [u8; 8] {

@@ -3,15 +3,11 @@
 //! The keys are the state keys, then the lease sets. The first argument is JSON, which Redis parses
 //! faster than Lua could: `[now or 0, lease ms, TTL margin ms, state keys, shapes, operands]`.
 //!
-//! A shape is what equal operations share: `[verb, amount, extra, rules]`, where `extra` is an
-//! undo's time, or 1 if a limit of zero refuses the check. A rule is `[head, block, whether it is
-//! its key's first]`, or `[head, peak]` in an undo. The operands are, for each operation, its shape, its keys and its lease id.
+//! A shape is what equal operations share: `[verb, amount, extra, limits]`, where `extra` is an
+//! undo's time, or 1 if a limit of zero refuses the check. A limit is `[head, block, whether it is
+//! its key's first, its own amount or false]`, or `[head, peak]` in an undo. The operands are, for each operation, its shape, its keys and its lease id.
 
-use std::{
-    borrow::Cow,
-    fmt::Write,
-    sync::{Arc, LazyLock},
-};
+use std::{borrow::Cow, fmt::Write, sync::LazyLock};
 
 use ahash::AHashMap;
 use redis::Script;
@@ -23,8 +19,8 @@ use super::{
     plain,
 };
 use crate::store::{
-    limits::Rule,
-    query::{Change, Mode},
+    cost::Cost,
+    query::{Adjustment, Change, Mode, Peak},
 };
 
 const SOURCE: &str = concat!(
@@ -86,7 +82,8 @@ struct Shape<'a> {
     amount: u64,
     extra: u64,
     subjects: &'a [Subject],
-    peaks: &'a [(Arc<Rule>, u64)],
+    cost: Option<&'a Cost>,
+    adjustment: Option<&'a Adjustment>,
 }
 
 #[derive(Default)]
@@ -114,22 +111,23 @@ impl<'a> Keys<'a> {
 
 impl<'a> Encoder<'a> {
     fn add(&mut self, work: &'a Work) {
-        let bare = |verb| Shape { verb, amount: 0, extra: 0, subjects: &[], peaks: &[] };
+        let bare =
+            |verb| Shape { verb, amount: 0, extra: 0, subjects: &[], cost: None, adjustment: None };
         match work {
             Work::Decide(question) => self.question(question),
-            Work::Adjust { subject, amount, change } => {
-                let amount = *amount;
-                match change {
-                    Change::Refund => self.shape(Shape { amount, ..bare("refund") }),
-                    Change::Undo { charged_at, peaks } => {
-                        self.shape(Shape { amount, extra: *charged_at, peaks, ..bare("undo") })
-                    }
-                    Change::Surcharge => self.shape(Shape {
-                        amount,
-                        subjects: std::slice::from_ref(subject),
-                        ..bare("surcharge")
-                    }),
-                }
+            Work::Adjust { subject, adjustment } => {
+                let (verb, extra) = match adjustment.change {
+                    Change::Refund => ("refund", 0),
+                    Change::Undo { charged_at, .. } => ("undo", charged_at),
+                    Change::Surcharge => ("surcharge", 0),
+                };
+                self.shape(Shape {
+                    amount: adjustment.amount,
+                    extra,
+                    subjects: std::slice::from_ref(subject),
+                    adjustment: Some(adjustment),
+                    ..bare(verb)
+                });
                 self.state(&subject.name);
             }
             Work::Forget { name, .. } | Work::Probe(name) => {
@@ -145,19 +143,26 @@ impl<'a> Encoder<'a> {
     }
 
     fn question(&mut self, question: &'a Question) {
-        let Question { subjects, ask, lease, .. } = question;
-        let verb = match ask.mode {
+        let Question { subjects, cost, mode, lease, .. } = question;
+        let verb = match mode {
             Mode::Take => "take",
             Mode::AtMost => "at_most",
             Mode::Peek => "peek",
         };
-        let mut rules = subjects.iter().flat_map(|subject| subject.limits.rules());
-        let shut = rules.any(|rule| rule.limit.kind.capacity() == Some(0));
-        self.shape(Shape { verb, amount: ask.cost, extra: shut.into(), subjects, peaks: &[] });
+        let mut limits = subjects.iter().flat_map(|subject| subject.limits.prepared());
+        let shut = limits.any(|limit| cost.is_barred_by(limit));
+        self.shape(Shape {
+            verb,
+            amount: cost.plain,
+            extra: shut.into(),
+            subjects,
+            cost: Some(cost),
+            adjustment: None,
+        });
         for subject in subjects.iter().filter(|subject| subject.limits.has_state()) {
             self.state(&subject.name);
-            for rule in subject.limits.rules().iter().filter(|rule| rule.holds_slots()) {
-                self.set(format::lease_set(&subject.name, rule).into());
+            for limit in subject.limits.prepared().iter().filter(|limit| limit.holds_slots()) {
+                self.set(format::lease_set(&subject.name, limit).into());
             }
         }
         if let Some(lease) = lease {
@@ -168,8 +173,8 @@ impl<'a> Encoder<'a> {
     fn shape(&mut self, shape: Shape<'a>) {
         let same = |other: &Shape<'_>| {
             (other.amount, other.extra, other.verb) == (shape.amount, shape.extra, shape.verb)
-                && shape.peaks.is_empty()
-                && other.peaks.is_empty()
+                && shape.adjustment.is_none()
+                && other.cost == shape.cost
                 && other.subjects.len() == shape.subjects.len()
                 && other.subjects.iter().zip(shape.subjects).all(|(a, b)| a.limits == b.limits)
         };
@@ -178,19 +183,28 @@ impl<'a> Encoder<'a> {
             let _ = write!(text, r#"["{}","{}",{},["#, shape.verb, shape.amount, shape.extra);
             for subject in shape.subjects {
                 let stateful =
-                    subject.limits.rules().iter().filter(|rule| rule.algorithm.is_some());
-                for (position, rule) in stateful.enumerate() {
-                    let _ = write!(
-                        text,
-                        r#"["{}",{},{}],"#,
-                        rule.stored_head(),
-                        rule.limit.block,
-                        position == 0
-                    );
+                    subject.limits.prepared().iter().filter(|limit| limit.algorithm.is_some());
+                let listed = stateful.filter(|limit| match shape.adjustment {
+                    None => true,
+                    Some(adjustment) => match adjustment.change {
+                        Change::Refund => limit.unit().is_some(),
+                        Change::Undo { .. } => false,
+                        Change::Surcharge => adjustment.surcharges(limit),
+                    },
+                });
+                for (position, limit) in listed.enumerate() {
+                    let head = format::head(limit);
+                    let _ = write!(text, r#"["{head}",{},{},"#, limit.block(), position == 0);
+                    let _ = match shape.cost.zip(limit.unit()) {
+                        Some((cost, unit)) => write!(text, r#""{}"],"#, cost.of(unit)),
+                        None => write!(text, "false],"),
+                    };
                 }
             }
-            for (rule, peak) in shape.peaks.iter().filter(|(rule, _)| rule.algorithm.is_some()) {
-                let _ = write!(text, r#"["{}","{peak}"],"#, rule.stored_head());
+            if let Some(Adjustment { change: Change::Undo { peaks, .. }, .. }) = shape.adjustment {
+                for Peak { limit, used } in peaks.iter().filter(|it| it.limit.algorithm.is_some()) {
+                    let _ = write!(text, r#"["{}","{used}"],"#, format::head(limit));
+                }
             }
             text.truncate(text.trim_end_matches(',').len());
             text.push_str("]],");

@@ -3,7 +3,10 @@
 //! Other nodes' checks only add to a key's usage. So whatever the remembered state refuses at the
 //! latest time that the server's clock could show, Redis refuses too.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{
+    AtomicBool, AtomicU64,
+    Ordering::{Relaxed, SeqCst},
+};
 
 use ahash::AHashMap;
 use parking_lot::Mutex;
@@ -12,12 +15,7 @@ use smallvec::SmallVec;
 use super::job::{Question, Subject};
 use crate::{
     limit::SECOND,
-    store::{
-        Decision,
-        decision::NEVER,
-        ledger::{self, Account, Cell},
-        query::Mode,
-    },
+    store::{Decision, ledger::Cells, outcome::status::NEVER, query::Mode},
 };
 
 const MAX_AGE: u64 = SECOND;
@@ -25,9 +23,12 @@ const MAX_KEYS: usize = 16_384;
 
 #[derive(Default)]
 pub(super) struct Refusals {
-    remembered: Mutex<AHashMap<String, (Vec<Cell>, Timing)>>,
+    remembered: Mutex<AHashMap<String, (Cells, Timing)>>,
     /// Spares the lock while nobody is being refused.
     any: AtomicBool,
+    /// Counts the corrections to keys, which share these by their hash.
+    corrections: [AtomicU64; 32],
+    hasher: ahash::RandomState,
 }
 
 /// When a call was decided by the server's clock, and when it was sent and answered by ours.
@@ -45,14 +46,18 @@ impl Timing {
 }
 
 impl Refusals {
-    pub(super) fn remember(&self, subjects: &[Subject], cells: Vec<Vec<Cell>>, timing: Timing) {
+    pub(super) fn remember(&self, question: &Question, cells: Vec<Cells>, timing: Timing) {
+        // A refund that was queued behind this check would make its state too strict.
+        if self.ticket(&question.subjects) != question.ticket {
+            return question.subjects.iter().for_each(|subject| self.forget(&subject.name));
+        }
         let mut remembered = self.remembered.lock();
-        for (subject, mut cells) in subjects.iter().zip(cells) {
+        for (subject, mut cells) in question.subjects.iter().zip(cells) {
             // Another node can free a slot at any moment.
             cells
                 .iter_mut()
-                .filter(|cell| cell.rule.is_slots())
-                .for_each(|cell| cell.state.used = 0);
+                .filter(|cell| cell.limit.is_slots())
+                .for_each(|cell| cell.state.set_used(0));
             if remembered.len() < MAX_KEYS || remembered.contains_key(&subject.name) {
                 remembered.insert(subject.name.clone(), (cells, timing));
             }
@@ -66,44 +71,59 @@ impl Refusals {
         question: &Question,
         now: impl FnOnce() -> u64,
     ) -> Option<Decision> {
-        if !self.any.load(Relaxed) || question.ask.mode == Mode::Peek {
+        if !self.any.load(Relaxed) || question.mode == Mode::Peek {
             return None;
         }
         let remembered = self.remembered.lock();
         let (now, mut latest, mut earliest) = (now(), 0, u64::MAX);
-        let mut copies = SmallVec::<[Vec<Cell>; 1]>::new();
+        let mut copies = SmallVec::<[Cells; 1]>::new();
         for subject in &question.subjects {
             let (cells, timing) = remembered.get(&subject.name)?;
             latest = latest.max(timing.decided + timing.age(now)?);
             earliest = earliest.min(timing.decided + now.saturating_sub(timing.received));
-            let mut rules = subject.limits.rules().iter().filter(|rule| rule.algorithm.is_some());
-            if !rules.all(|rule| {
-                ledger::position(cells, rule)
-                    .is_some_and(|at| cells[at].rule.algorithm == rule.algorithm)
-            }) {
+            let mut limits =
+                subject.limits.prepared().iter().filter(|limit| limit.algorithm.is_some());
+            if !limits.all(|limit| cells.iter().any(|cell| cell.limit.keeps_state_like(limit))) {
                 return None;
             }
             copies.push(cells.clone());
         }
         drop(remembered);
 
-        let blocks = |copies: &[Vec<Cell>]| {
-            copies.iter().flatten().map(|cell| u128::from(cell.blocked_until)).sum::<u128>()
+        let blocks = |copies: &[Cells]| {
+            copies
+                .iter()
+                .flat_map(|cells| cells.iter())
+                .map(|cell| u128::from(cell.state.blocked_until()))
+                .sum::<u128>()
         };
         let blocks_before = blocks(&copies);
-        let mut accounts: SmallVec<[_; 1]> = (copies.iter_mut().zip(&question.subjects))
-            .map(|(cells, subject)| Account { cells, rules: subject.limits.rules() })
-            .collect();
-        let mut decision = ledger::decide(&mut accounts, question.ask, latest);
-        drop(accounts);
+        let mut decision = question.decide(&mut copies, latest);
         if decision.is_allowed() || blocks(&copies) != blocks_before {
             return None;
         }
         // The retry time must hold for the earliest time that the server's clock could show.
-        if decision.tightest.retry != NEVER {
-            decision.tightest.retry += latest.saturating_sub(earliest);
+        let retries = decision.statuses.iter_mut().map(|status| &mut status.retry);
+        for retry in retries.chain([&mut decision.retry]) {
+            if *retry != 0 && *retry != NEVER {
+                *retry += latest.saturating_sub(earliest);
+            }
         }
         Some(decision)
+    }
+
+    /// Changes whenever one of these keys is corrected.
+    pub(super) fn ticket(&self, subjects: &[Subject]) -> u64 {
+        subjects.iter().map(|subject| self.corrections_to(&subject.name).load(SeqCst)).sum()
+    }
+
+    pub(super) fn note_correction(&self, name: &str) {
+        self.corrections_to(name).fetch_add(1, SeqCst);
+        self.forget(name);
+    }
+
+    fn corrections_to(&self, name: &str) -> &AtomicU64 {
+        &self.corrections[self.hasher.hash_one(name) as usize % self.corrections.len()]
     }
 
     pub(super) fn forget(&self, name: &str) {
@@ -113,6 +133,9 @@ impl Refusals {
     }
 
     pub(super) fn forget_all(&self) {
+        for corrections in &self.corrections {
+            corrections.fetch_add(1, SeqCst);
+        }
         *self.remembered.lock() = AHashMap::new();
     }
 

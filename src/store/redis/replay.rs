@@ -10,10 +10,10 @@ use super::{
     job::{Question, Subject, Work},
 };
 use crate::{
-    limit::amount::{MAX_CAPACITY, UNIT},
+    limit::amount::{MAX_CAPACITY, ONE},
     store::{
         Decision, StoreError, StoreErrorKind,
-        ledger::{self, Account, Cell},
+        ledger::{self, Account, Cells, States},
         query::Mode,
     },
 };
@@ -31,7 +31,7 @@ pub(super) struct Replay {
 
 enum Stored {
     Raw(Vec<u8>),
-    Cells(Vec<Cell>),
+    Cells(Cells),
     Bad,
 }
 
@@ -42,7 +42,7 @@ pub(super) enum Replayed {
         /// Whether the lease was held before this check.
         held_before: bool,
         /// On a refusal, each subject's cells.
-        cells: Vec<Vec<Cell>>,
+        cells: Vec<Cells>,
     },
     Done(bool),
 }
@@ -63,7 +63,7 @@ impl Replay {
         };
         let keys = values.into_iter().map(|value| match value {
             Value::BulkString(bytes) => Stored::Raw(bytes),
-            Value::Nil | Value::Boolean(false) => Stored::Cells(Vec::new()),
+            Value::Nil | Value::Boolean(false) => Stored::Cells(Cells::default()),
             _ => Stored::Bad,
         });
         Ok(Self {
@@ -81,12 +81,14 @@ impl Replay {
             self.verdicts.as_mut().map_or(Some(UNSTATED), Iterator::next).ok_or_else(unexpected)?;
         match work {
             Work::Decide(question) => return self.decide(question, verdict),
-            Work::Adjust { subject, amount, change } => {
+            Work::Adjust { subject, adjustment } => {
                 if let Some((index, mut cells)) = self.take(subject) {
                     ledger::adjust(
-                        Account { cells: &mut cells, rules: subject.limits.rules() },
-                        *amount,
-                        change,
+                        Account {
+                            states: States::Cells(&mut cells),
+                            limits: subject.limits.prepared(),
+                        },
+                        adjustment,
                         self.now,
                     );
                     self.keys[index] = Stored::Cells(cells);
@@ -94,7 +96,7 @@ impl Replay {
             }
             Work::Forget { .. } | Work::Probe(_) => {
                 if let Some(key) = self.visits.next().and_then(|index| self.keys.get_mut(index)) {
-                    *key = Stored::Cells(Vec::new());
+                    *key = Stored::Cells(Cells::default());
                 }
             }
             Work::Release(_) | Work::Renew(_) => {}
@@ -103,44 +105,40 @@ impl Replay {
     }
 
     fn decide(&mut self, question: &Question, verdict: u8) -> Result<Replayed, StoreError> {
-        let peeks = question.ask.mode == Mode::Peek;
+        let peeks = question.mode == Mode::Peek;
         // Every operand is consumed first, so that a failure here cannot shift those of later jobs.
         let mut sound = verdict != b'e';
-        let mut taken = SmallVec::<[(Option<usize>, Vec<Cell>); 1]>::new();
+        let mut indexes = SmallVec::<[Option<usize>; 1]>::new();
+        let mut taken = SmallVec::<[Cells; 1]>::new();
         for subject in &question.subjects {
             let found = subject.limits.has_state().then(|| self.take(subject));
             sound &= !matches!(found, Some(None));
-            let (mut index, mut cells) =
-                found.flatten().map_or((None, Vec::new()), |(index, cells)| (Some(index), cells));
+            let (mut index, mut cells) = found
+                .flatten()
+                .map_or((None, Cells::default()), |(index, cells)| (Some(index), cells));
             if let Some(index) = index.take_if(|_| peeks) {
                 self.keys[index] = Stored::Cells(cells.clone());
             }
-            for rule in
-                subject.limits.rules().iter().filter(|rule| rule.holds_slots() && verdict != b'e')
+            for limit in subject
+                .limits
+                .prepared()
+                .iter()
+                .filter(|limit| limit.holds_slots() && verdict != b'e')
             {
                 let Some(Value::Int(held)) = self.slot_counts.next() else {
                     return Err(unexpected());
                 };
-                let at = ledger::open(&mut cells, rule, self.now);
-                cells[at].state.used =
-                    (held.clamp(0, (MAX_CAPACITY / UNIT) as i64) as u64 * UNIT).into();
+                let held = held.clamp(0, (MAX_CAPACITY / ONE) as i64) as u64;
+                cells.open(limit, self.now).set_used((held * ONE).into());
             }
-            taken.push((index, cells));
+            indexes.push(index);
+            taken.push(cells);
         }
 
-        let decision = sound.then(|| {
-            let mut accounts: SmallVec<[_; 1]> = (taken.iter_mut().zip(&question.subjects))
-                .map(|((_, cells), subject)| Account { cells, rules: subject.limits.rules() })
-                .collect();
-            ledger::decide(&mut accounts, question.ask, self.now)
-        });
+        let decision = sound.then(|| question.decide(&mut taken, self.now));
         let refused = !peeks && decision.as_ref().is_some_and(|decision| !decision.is_allowed());
-        let copies = if refused {
-            taken.iter().map(|(_, cells)| cells.clone()).collect()
-        } else {
-            Vec::new()
-        };
-        for (index, cells) in taken {
+        let copies = if refused { taken.to_vec() } else { Vec::new() };
+        for (index, cells) in indexes.into_iter().zip(taken) {
             if let Some(index) = index {
                 self.keys[index] = Stored::Cells(cells);
             }
@@ -157,11 +155,11 @@ impl Replay {
     }
 
     /// The next visited key's cells, for the caller to put back. `None` for a bad key.
-    fn take(&mut self, subject: &Subject) -> Option<(usize, Vec<Cell>)> {
+    fn take(&mut self, subject: &Subject) -> Option<(usize, Cells)> {
         let index = self.visits.next()?;
         match mem::replace(self.keys.get_mut(index)?, Stored::Bad) {
             Stored::Raw(bytes) => {
-                format::decode(&bytes, subject.limits.rules()).map(|cells| (index, cells))
+                format::decode(&bytes, subject.limits.prepared()).map(|cells| (index, cells))
             }
             Stored::Cells(cells) => Some((index, cells)),
             Stored::Bad => None,

@@ -64,36 +64,23 @@ fn deliver(link: &Arc<Link>, job: Job, replayed: Result<Replayed, StoreError>, t
             tracing::debug!(key = work.key_name(), %error, "one Redis call failed");
             Err(error)
         }
-        (Work::Decide(question), Ok(Replayed::Decided { mut decision, held_before, cells })) => {
+        (Work::Decide(question), Ok(Replayed::Decided { decision, held_before, cells })) => {
+            let by_rate = decision.limits().any(|limit| limit.is_violated() && !limit.is_slots());
             match (decision.is_allowed(), question.has_chosen_lease()) {
                 (true, true) if !held_before => {
                     question.shift_lease(&[Standing::Absent], Standing::Possible)
                 }
                 // An earlier attempt, ours or the Cluster client's, may have taken the slot and
                 // spent the rate that now refuses.
-                (false, false)
-                    if !job.resent
-                        && (!link.endpoint.is_cluster() || decision.tightest.is_slots.get()) =>
-                {
+                (false, false) if !job.resent && (!link.endpoint.is_cluster() || !by_rate) => {
                     question.shift_lease(&[Standing::Possible], Standing::Absent)
                 }
                 _ => {}
             }
-            let watch = (!decision.is_allowed()).then(|| link.watch(&question));
-            let by_rate = decision
-                .standings()
-                .any(|(_, standing)| standing.retry > 0 && !standing.is_slots.get());
-            // A refund that was queued behind this check would make its state too strict.
-            if by_rate
-                && !cells.is_empty()
-                && watch.as_ref().is_some_and(|watch| !watch.has_fired())
-            {
-                link.refusals.remember(&question.subjects, cells, timing);
+            if by_rate && !cells.is_empty() {
+                link.refusals.remember(&question, cells, timing);
             } else {
                 question.subjects.iter().for_each(|subject| link.refusals.forget(&subject.name));
-            }
-            if let Some(details) = decision.details_mut() {
-                details.watch = watch;
             }
             let (link, decision, deadline) = (link.clone(), Some(decision), job.deadline);
             Ok(Answer::Decided(Delivery {

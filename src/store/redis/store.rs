@@ -13,10 +13,8 @@ use super::{
 use crate::{
     key::Key,
     store::{
-        Adjustment, Check, Decision, Limits, MemoryStore, Query, Reply, Store, StoreError,
-        StoreErrorKind, Target,
-        ledger::{self, Account},
-        query::Change,
+        Adjustment, Check, Decision, Limits, MemoryStore, Permit, Query, Reply, Store, StoreError,
+        StoreErrorKind, Target, cost::UnknownUnits, ledger::Cells, query::Change, wakeups::Hears,
     },
 };
 
@@ -42,6 +40,7 @@ struct Shared {
     name: String,
     names: Names,
     limits: RwLock<Limits>,
+    unknown_units: UnknownUnits,
 }
 
 impl RedisStore {
@@ -53,6 +52,7 @@ impl RedisStore {
             names: Names::new(&link.settings.prefix, &name, link.settings.hashing),
             name,
             limits: RwLock::new(limits.into()),
+            unknown_units: UnknownUnits::default(),
         };
         Self { shared: Arc::new(shared), on_failure: OnFailure::default() }
     }
@@ -98,19 +98,19 @@ impl RedisStore {
         let link = self.redis().link();
         let question =
             self.question(query, query.targets().map(|target| self.subject(target)).collect());
-        if !question.subjects.iter().any(|subject| subject.limits.has_state()) {
-            let mut none = vec![Vec::new(); question.subjects.len()];
-            let accounts = none.iter_mut().zip(&question.subjects);
-            let mut accounts: Vec<_> = accounts
-                .map(|(cells, subject)| Account { cells, rules: subject.limits.rules() })
-                .collect();
-            return Reply::ready(Ok(ledger::decide(&mut accounts, query.ask, 0)));
-        }
-        if let Some(mut refusal) = link.refusals.recall(&question, || link.time.local()) {
-            if let Some(details) = refusal.details_mut() {
-                details.watch = Some(link.watch(&question));
+        for unit in query.cost.units() {
+            let mut limits = question.subjects.iter().flat_map(|subject| subject.limits.prepared());
+            if !limits.any(|limit| limit.unit() == Some(unit)) {
+                self.shared.unknown_units.report(unit);
             }
-            return Reply::ready(Ok(refusal));
+        }
+        if !question.subjects.iter().any(|subject| subject.limits.has_state()) {
+            let mut none = vec![Cells::default(); question.subjects.len()];
+            return Reply::ready(Ok(question.decide(&mut none, 0)));
+        }
+        let watch = query.waits.then(|| link.wakeups.watch(query.keys(), Hears::ThisNode));
+        if let Some(refusal) = link.refusals.recall(&question, || link.time.local()) {
+            return Reply::ready(Ok(Decision { watch, ..refusal }));
         }
 
         let mut send = |question| {
@@ -130,9 +130,11 @@ impl RedisStore {
         let (store, mut query) = (self.clone(), query.clone());
         Reply::later(async move {
             match store.gather(pending).await {
-                Ok(decision) => Ok(decision),
+                Ok(decision) => Ok(Decision { watch, ..decision }),
                 Err(error) => {
-                    query.first.limits.get_or_insert_with(|| store.shared.limits.read().clone());
+                    for target in &mut query.targets {
+                        target.limits.get_or_insert_with(|| store.shared.limits.read().clone());
+                    }
                     let (link, name) = (store.redis().link(), &store.shared.name);
                     Box::pin(store.on_failure.decide(link, name, &query, error)).await
                 }
@@ -146,15 +148,16 @@ impl RedisStore {
 
     fn question(&self, query: &Query, subjects: SmallVec<[Subject; 1]>) -> Question {
         let link = self.redis().link();
-        let mut rules = subjects.iter().flat_map(|subject| subject.limits.rules());
-        let lease = rules.any(|rule| rule.holds_slots()).then(|| {
+        let mut limits = subjects.iter().flat_map(|subject| subject.limits.prepared());
+        let lease = limits.any(|limit| limit.holds_slots()).then(|| {
             let id = query.lease.clone().unwrap_or_else(|| link.leases.new_id());
             let slots =
                 subjects.iter().filter(|_| !query.is_peek()).flat_map(|subject| subject.slots(&id));
             let tenures = slots.map(|slot| Tenure::new(link, slot)).collect();
             Lease { id, chosen: query.lease.is_some(), tenures }
         });
-        Question { subjects, ask: query.ask, lease, ticket: link.wakeups.ticket() }
+        let ticket = link.refusals.ticket(&subjects);
+        Question { subjects, cost: query.cost.clone(), mode: query.mode, lease, ticket }
     }
 
     /// Joins the parts of a decision. If one refuses or fails, the others are dropped unclaimed,
@@ -171,12 +174,29 @@ impl RedisStore {
         let decisions =
             deliveries.into_iter().filter_map(|delivery| match delivery.is_allowed() == allowed {
                 true => delivery.claim(self.redis()),
-                false => Some(Decision::silent()),
+                false => delivery.give_back(),
             });
         decisions
-            .reduce(Decision::join)
+            .enumerate()
+            .reduce(|(_, joint), (index, part)| (index, join(joint, part, index)))
+            .map(|(_, joint)| joint)
             .ok_or_else(|| StoreError::new(StoreErrorKind::Unavailable, "Redis gave no decision"))
     }
+}
+
+/// Adds the decision on a query's `index`-th key to that on the keys before it.
+fn join(mut joint: Decision, part: Decision, index: usize) -> Decision {
+    joint.retry = joint.retry.max(part.retry);
+    joint.granted = joint.granted.min(part.granted);
+    joint.permit = match (joint.permit, part.permit) {
+        (Some(one), Some(other)) => Some(Permit::new((one, other))),
+        (one, other) => one.or(other),
+    };
+    for mut status in part.statuses {
+        status.target = index;
+        joint.statuses.push(status);
+    }
+    joint
 }
 
 impl Check<'_, RedisStore> {
@@ -202,11 +222,8 @@ impl Store for RedisStore {
         if adjustment.degraded {
             return self.fallback().map_or(Reply::ready(Ok(())), |store| store.adjust(&local));
         }
-        let pending = self.redis().link().call(Work::Adjust {
-            subject,
-            amount: local.amount,
-            change: local.change.clone(),
-        });
+        let pending =
+            self.redis().link().call(Work::Adjust { subject, adjustment: adjustment.clone() });
         let store = self.clone();
         Reply::later(async move {
             let link = store.redis().link();

@@ -84,8 +84,8 @@ local function decide(shape)
       end
       slot_counts[#slot_counts + 1], passes = others, others < slots
     else
-      passes = fits(cell, need)
-      if verb == 'at_most' then
+      passes = fits(cell, rules[i][4] or need)
+      if verb == 'at_most' and not rules[i][4] then
         amount = least(amount, available(cell))
       end
     end
@@ -103,8 +103,8 @@ local function decide(shape)
   for i = 1, (verdict == 'n' or peeks) and 0 or #rules do
     if rule_leases[i] then
       set_lease(rule_leases[i], id, true, now)
-    elseif amount ~= 0 then
-      charge(rule_cells[i], amount)
+    elseif (rules[i][4] or amount) ~= 0 then
+      charge(rule_cells[i], rules[i][4] or amount)
       rule_accounts[i].dirty = true
     end
   end
@@ -124,11 +124,12 @@ local function adjust(shape)
     end
   end
   for _, cell in ipairs(verb ~= 'surcharge' and cells or {}) do
-    local peak
-    for _, rule in ipairs(verb == 'undo' and rules or {}) do
-      peak = peak or rule[1].id == cell.meter.id and number(rule[2])
+    local listed
+    for _, rule in ipairs(rules) do
+      listed = listed or rule[1].id == cell.meter.id and rule
     end
-    if peak or verb == 'refund' then
+    local peak = verb == 'undo' and listed and number(listed[2])
+    if peak or (verb == 'refund' and not listed) then
       advance(cell, now)
       credit(cell, amount, peak and charged_at, peak)
       cells.dirty = true
@@ -155,6 +156,7 @@ for _, shape in ipairs(shapes) do
   shape[2] = number(shape[2])
   for _, rule in ipairs(shape[4]) do
     rule[1] = meter_of(rule[1])
+    rule[4] = rule[4] and number(rule[4])
   end
 end
 

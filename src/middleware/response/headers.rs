@@ -1,5 +1,6 @@
 use std::{
     cmp::Reverse,
+    ptr,
     time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
@@ -8,25 +9,22 @@ use http::{
     header::{Entry, RETRY_AFTER},
 };
 
-use super::{IetfDraft, ietf, numbers};
-use crate::{
-    limit::{SECOND, amount::UNIT},
-    store::{
-        Decision,
-        decision::{NEVER, Standing},
-    },
+use super::{
+    ietf::{self, IetfDraft},
+    names::Names,
+    numbers,
 };
-
-const LIMIT: HeaderName = HeaderName::from_static("x-ratelimit-limit");
-const REMAINING: HeaderName = HeaderName::from_static("x-ratelimit-remaining");
-const RESET: HeaderName = HeaderName::from_static("x-ratelimit-reset");
+use crate::{
+    limit::SECOND,
+    store::{Decision, LimitStatus, outcome::status::NEVER},
+};
 
 /// Marks a refusal, whatever its status, so that outer layers leave its headers alone.
 #[derive(Clone)]
 struct Refused;
 
 #[inline]
-pub(super) fn is_refusal<B>(response: &Response<B>) -> bool {
+pub(in crate::middleware) fn is_refusal<B>(response: &Response<B>) -> bool {
     response.extensions().get::<Refused>().is_some()
 }
 
@@ -43,7 +41,6 @@ const LAST_DATE: u64 = 253_402_300_799;
 /// ```
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[must_use]
-// One aligned word, which copies without stalling.
 #[repr(align(8))]
 pub struct Headers {
     x_ratelimit: bool,
@@ -85,7 +82,7 @@ impl Headers {
         }
     }
 
-    /// Whether to send the three `X-RateLimit-*` headers.
+    /// Whether to send the three `X-RateLimit-*` headers, and the three of each unit.
     pub fn x_ratelimit(self, send: bool) -> Self {
         Self { x_ratelimit: send, ..self }
     }
@@ -116,74 +113,97 @@ impl Headers {
     }
 
     #[inline]
-    pub(super) fn write_allowed<B>(&self, standing: &Standing, response: &mut Response<B>) {
-        if !(self.on_allowed && self.x_ratelimit) || is_refusal(response) {
-            return;
+    pub(in crate::middleware) fn write_allowed(self, decision: &Decision, headers: &mut HeaderMap) {
+        if self.on_allowed {
+            self.write_figures(decision, headers);
         }
-        let remaining = standing.remaining / UNIT;
-        // A map at its maximum size takes no more headers; that must not be a panic.
-        match response.headers_mut().try_entry(REMAINING) {
-            Ok(Entry::Vacant(entry)) => drop(entry.try_insert(numbers::value(remaining))),
+    }
+
+    pub(in crate::middleware) fn write_refusal<B>(
+        self,
+        decision: &Decision,
+        response: &mut Response<B>,
+    ) {
+        response.extensions_mut().insert(Refused);
+        let headers = response.headers_mut();
+        self.write_figures(decision, headers);
+        if self.retry_after
+            && decision.retry != NEVER
+            && let Ok(Entry::Vacant(entry)) = headers.try_entry(RETRY_AFTER)
+        {
+            let format =
+                if self.retry_after_as_date { ResetFormat::HttpDate } else { ResetFormat::Seconds };
+            drop(entry.try_insert(format.value(decision.retry)));
+        }
+    }
+
+    fn write_figures(self, decision: &Decision, headers: &mut HeaderMap) {
+        if self.x_ratelimit {
+            if let Some(tightest) = decision.tightest(None) {
+                self.write_three(Names::PLAIN, tightest, decision, headers);
+            }
+            for status in &decision.statuses {
+                if let Some(unit) = status.unit()
+                    && decision.tightest(Some(unit)).is_some_and(|it| ptr::eq(it, status))
+                    && let Some(names) = Names::of(unit)
+                {
+                    self.write_three(names.into_owned(), status, decision, headers);
+                }
+            }
+        }
+        if self.ietf.is_some() {
+            ietf::write(decision, headers);
+        }
+    }
+
+    /// A map at its maximum size takes no more headers, which must not be a panic.
+    #[inline]
+    fn write_three(
+        self,
+        names: Names,
+        status: &LimitStatus,
+        decision: &Decision,
+        headers: &mut HeaderMap,
+    ) {
+        let remaining = numbers::value(status.remaining());
+        match headers.try_entry(&names.remaining) {
+            Ok(Entry::Vacant(entry)) => drop(entry.try_insert(remaining)),
             Ok(Entry::Occupied(_)) => {
-                if !self.outranks(standing, response) {
+                if decision.is_allowed() && !self.outranks_inner_layer(&names, status, headers) {
                     return;
                 }
-                response.headers_mut().remove(RESET);
-                drop(response.headers_mut().try_insert(REMAINING, numbers::value(remaining)));
+                headers.remove(&names.reset);
+                drop(headers.try_insert(names.remaining, remaining));
             }
             Err(_) => return,
         }
-        self.write_limit_and_reset(standing, response.headers_mut());
-    }
-
-    pub(super) fn has_ietf(self) -> bool {
-        self.ietf.is_some()
-    }
-
-    pub(super) fn write_ietf_allowed<B>(self, decision: &Decision, response: &mut Response<B>) {
-        if self.on_allowed && self.has_ietf() && !is_refusal(response) {
-            ietf::write(decision, response.headers_mut());
+        drop(headers.try_insert(names.limit, numbers::recurring(status.limit())));
+        if !status.is_slots() {
+            drop(headers.try_insert(names.reset, self.reset_format.value(status.reset)));
         }
     }
 
-    /// Whether `standing` is tighter than the figures that an inner layer has written.
-    fn outranks<B>(self, standing: &Standing, response: &Response<B>) -> bool {
-        let number = |value: &HeaderValue| {
-            let text = value.to_str().ok()?;
-            let date = || httpdate::parse_http_date(text).ok()?.duration_since(UNIX_EPOCH).ok();
-            text.parse::<u64>().ok().or_else(|| Some(date()?.as_secs()))
-        };
-        let inner = |name| response.headers().get(name).and_then(number);
-        let ours =
-            (standing.remaining / UNIT, Reverse(number(&self.reset_format.value(standing.reset))));
-        inner(REMAINING).is_none_or(|remaining| ours < (remaining, Reverse(inner(RESET))))
+    /// Whether `status` is tighter than the figures that `headers` has already.
+    fn outranks_inner_layer(
+        self,
+        names: &Names,
+        status: &LimitStatus,
+        headers: &HeaderMap,
+    ) -> bool {
+        let inner = |name: &HeaderName| headers.get(name).and_then(number_or_date);
+        let Some(inner_remaining) = inner(&names.remaining) else { return true };
+        let reset = number_or_date(&self.reset_format.value(status.reset));
+        (status.remaining(), Reverse(reset)) < (inner_remaining, Reverse(inner(&names.reset)))
     }
+}
 
-    pub(super) fn write_refusal<B>(self, decision: &Decision, response: &mut Response<B>) {
-        response.extensions_mut().insert(Refused);
-        let headers = response.headers_mut();
-        let standing = &decision.tightest;
-        if self.x_ratelimit {
-            drop(headers.try_insert(REMAINING, numbers::value(decision.remaining())));
-            self.write_limit_and_reset(standing, headers);
-        }
-        if self.has_ietf() {
-            ietf::write(decision, headers);
-        }
-        if self.retry_after && standing.retry != NEVER && !headers.contains_key(RETRY_AFTER) {
-            let format =
-                if self.retry_after_as_date { ResetFormat::HttpDate } else { ResetFormat::Seconds };
-            drop(headers.try_insert(RETRY_AFTER, format.value(standing.retry)));
-        }
+fn number_or_date(value: &HeaderValue) -> Option<u64> {
+    let text = value.to_str().ok()?;
+    if let Ok(number) = text.parse() {
+        return Some(number);
     }
-
-    #[inline]
-    fn write_limit_and_reset(self, standing: &Standing, headers: &mut HeaderMap) {
-        drop(headers.try_insert(LIMIT, numbers::recurring(standing.capacity / UNIT)));
-        if !standing.is_slots.get() {
-            drop(headers.try_insert(RESET, self.reset_format.value(standing.reset)));
-        }
-    }
+    let date = httpdate::parse_http_date(text).ok()?;
+    Some(date.duration_since(UNIX_EPOCH).ok()?.as_secs())
 }
 
 impl Default for Headers {

@@ -23,7 +23,7 @@ static DIGITS: &str = {
     }
 };
 
-#[inline(always)]
+#[inline]
 pub(super) fn value(number: u64) -> HeaderValue {
     if number >= TABLE_SIZE as u64 {
         return HeaderValue::from(number);
@@ -34,7 +34,7 @@ pub(super) fn value(number: u64) -> HeaderValue {
 }
 
 /// For a number that recurs, such as a limit: the first large ones are formatted only once.
-#[inline(always)]
+#[inline]
 pub(super) fn recurring(number: u64) -> HeaderValue {
     static KNOWN: [OnceLock<(u64, String)>; 32] = [const { OnceLock::new() }; 32];
     if number < TABLE_SIZE as u64 {

@@ -4,7 +4,7 @@ use std::{
     task::{Context, Poll},
 };
 
-use super::StoreError;
+use super::error::StoreError;
 
 /// A store's answer: a future that needs no allocation when the answer is known at once.
 #[must_use = "a store's answer must be awaited"]
@@ -18,7 +18,7 @@ enum State<T> {
 
 impl<T> Reply<T> {
     /// An answer that is already known. The layer acts on it without leaving `call`.
-    #[inline(always)]
+    #[inline]
     pub fn ready(result: Result<T, StoreError>) -> Self {
         Self(State::Ready(result))
     }
@@ -29,7 +29,7 @@ impl<T> Reply<T> {
     }
 
     /// The answer if it was known at once, or else the reply, unpolled.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn now(mut self) -> Result<Result<T, StoreError>, Self> {
         match self.take() {
             State::Ready(result) => Ok(result),
@@ -37,7 +37,16 @@ impl<T> Reply<T> {
         }
     }
 
-    #[inline(always)]
+    /// The answer, if it was known at once.
+    #[cfg(feature = "metrics")]
+    pub(crate) fn ready_mut(&mut self) -> Option<&mut Result<T, StoreError>> {
+        match &mut self.0 {
+            State::Ready(result) => Some(result),
+            State::Later(_) | State::Taken => None,
+        }
+    }
+
+    #[inline]
     fn take(&mut self) -> State<T> {
         mem::replace(&mut self.0, State::Taken)
     }
@@ -48,7 +57,7 @@ impl<T> Unpin for Reply<T> {}
 impl<T> Future for Reply<T> {
     type Output = Result<T, StoreError>;
 
-    #[inline(always)]
+    #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         if let State::Later(future) = &mut self.0 {
             return future.as_mut().poll(cx);

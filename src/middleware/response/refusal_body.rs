@@ -11,7 +11,7 @@ use bytes::Bytes;
 #[expect(private_bounds, reason = "seals the trait and hides its method")]
 pub trait RefusalBody: IntoBytes {}
 
-pub(super) trait IntoBytes {
+pub(in crate::middleware) trait IntoBytes {
     fn into_bytes(self) -> Bytes;
 }
 

@@ -6,10 +6,10 @@ use std::{fmt, sync::Arc};
 /// WebSocket or a tunnel that outlives the response.
 #[derive(Clone)]
 #[must_use = "dropping a permit frees its slot"]
-pub struct Permit(Arc<Box<dyn Hold>>);
+pub struct Permit(Arc<dyn Hold>);
 
 /// Frees its slots on drop.
-pub(super) trait Hold: Send + Sync {
+pub(in crate::store) trait Hold: Send + Sync {
     fn detach(&self) {}
 }
 
@@ -31,8 +31,8 @@ impl Permit {
         self.0.detach();
     }
 
-    pub(super) fn holding(hold: impl Hold + 'static) -> Self {
-        Self(Arc::new(Box::new(hold)))
+    pub(in crate::store) fn holding(hold: impl Hold + 'static) -> Self {
+        Self(Arc::new(hold))
     }
 }
 

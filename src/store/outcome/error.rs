@@ -1,5 +1,7 @@
 use std::{error::Error, fmt, sync::Arc};
 
+use crate::limit::LimitError;
+
 /// Why a store gave no answer. A refusal is not an error.
 #[derive(Debug, Clone)]
 pub struct StoreError(Arc<Inner>);
@@ -40,7 +42,11 @@ impl StoreError {
         Self::new(StoreErrorKind::InvalidInput, "a cost must not be negative or NaN")
     }
 
-    pub(super) fn unsupported(what: &str) -> Self {
+    pub(crate) fn invalid_unit(error: LimitError) -> Self {
+        Self::new(StoreErrorKind::InvalidInput, error)
+    }
+
+    pub(in crate::store) fn unsupported(what: &str) -> Self {
         Self::new(StoreErrorKind::Unsupported, format!("this store does not support {what}"))
     }
 }

@@ -1,0 +1,135 @@
+//! What one key has used of one limit.
+
+use std::num::NonZeroU64;
+
+/// 16 bytes. A block, a sliding window's log and usage above 64 bits are kept on the heap.
+#[derive(Debug, Clone)]
+pub(crate) struct State(Layout);
+
+#[derive(Debug, Clone)]
+enum Layout {
+    /// The time is never zero, which leaves the enum room for its tag.
+    Small {
+        at_plus_one: NonZeroU64,
+        used: u64,
+    },
+    Large(Box<Large>),
+}
+
+#[derive(Debug, Clone)]
+struct Large {
+    usage: Usage,
+    blocked_until: u64,
+    log: Vec<Bucket>,
+}
+
+/// How much was used at one moment.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Usage {
+    pub at: u64,
+    /// In millionths. GCRA multiplies them by its `scale`.
+    pub used: u128,
+}
+
+/// Charges that a sliding window counts together.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Bucket {
+    pub last_charged: u64,
+    pub amount: u64,
+}
+
+impl State {
+    #[inline]
+    pub(crate) fn usage(&self) -> Usage {
+        match &self.0 {
+            Layout::Small { at_plus_one, used } => {
+                Usage { at: at_plus_one.get() - 1, used: u128::from(*used) }
+            }
+            Layout::Large(large) => large.usage,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn set_usage(&mut self, usage: Usage) {
+        match (&mut self.0, u64::try_from(usage.used)) {
+            (Layout::Small { at_plus_one, used }, Ok(small)) => {
+                *at_plus_one = NonZeroU64::MIN.saturating_add(usage.at);
+                *used = small;
+            }
+            (Layout::Large(large), _) => large.usage = usage,
+            (Layout::Small { .. }, Err(_)) => self.enlarge().usage = usage,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn set_used(&mut self, used: u128) {
+        self.set_usage(Usage { used, ..self.usage() });
+    }
+
+    /// Zero without a block.
+    #[inline]
+    pub(crate) fn blocked_until(&self) -> u64 {
+        match &self.0 {
+            Layout::Small { .. } => 0,
+            Layout::Large(large) => large.blocked_until,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn set_blocked_until(&mut self, time: u64) {
+        if time != self.blocked_until() {
+            self.enlarge().blocked_until = time;
+        }
+    }
+
+    /// Oldest first.
+    #[inline]
+    pub(crate) fn log(&self) -> &[Bucket] {
+        match &self.0 {
+            Layout::Small { .. } => &[],
+            Layout::Large(large) => &large.log,
+        }
+    }
+
+    pub(crate) fn log_mut(&mut self) -> &mut Vec<Bucket> {
+        &mut self.enlarge().log
+    }
+
+    /// Whether there is nothing to remember.
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.usage().used == 0 && self.blocked_until() == 0
+    }
+
+    /// Moves the state onto a clock that has been set back to `now`.
+    #[cold]
+    pub(super) fn rewind_to(&mut self, now: u64) {
+        let usage = self.usage();
+        let setback = usage.at.saturating_sub(now);
+        self.set_usage(Usage { at: now, ..usage });
+        if let Layout::Large(large) = &mut self.0 {
+            large.blocked_until = large.blocked_until.saturating_sub(setback);
+            for bucket in &mut large.log {
+                bucket.last_charged = bucket.last_charged.saturating_sub(setback);
+            }
+        }
+    }
+
+    fn enlarge(&mut self) -> &mut Large {
+        match self.0 {
+            Layout::Large(ref mut large) => large,
+            Layout::Small { .. } => {
+                let large = Large { usage: self.usage(), blocked_until: 0, log: Vec::new() };
+                self.0 = Layout::Large(Box::new(large));
+                self.enlarge()
+            }
+        }
+    }
+}
+
+impl Default for State {
+    #[inline]
+    fn default() -> Self {
+        Self(Layout::Small { at_plus_one: NonZeroU64::MIN, used: 0 })
+    }
+}

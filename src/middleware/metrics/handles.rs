@@ -1,0 +1,123 @@
+//! Each thread's handles to the metrics, so that a request need not look them up in the recorder.
+//!
+//! They are dropped when the recorder changes. They are also dropped after a second, because an
+//! exporter may forget an idle metric, and then never reads its old handle again.
+
+use std::{cell::RefCell, collections::HashMap, ptr, sync::Arc, time::Duration};
+
+use ahash::RandomState;
+use hashbrown::HashTable;
+use metrics::{Counter, Gauge, Histogram, counter, gauge, histogram};
+use quanta::Instant;
+
+const MAX_AGE: Duration = Duration::from_secs(1);
+
+thread_local!(static CACHE: RefCell<Option<Cache>> = const { RefCell::new(None) });
+
+struct Cache {
+    /// Its address.
+    recorder: usize,
+    created: Instant,
+    /// By the address of the layer's name, which its handles keep alive.
+    layers: HashMap<usize, Handles, RandomState>,
+}
+
+/// One layer's handles, each registered on first use.
+pub(super) struct Handles {
+    layer: Arc<str>,
+    latency: Option<Histogram>,
+    slots_in_use: Option<Gauge>,
+    errors: HashMap<&'static str, Counter, RandomState>,
+    decisions: HashTable<DecisionCounter>,
+    hasher: RandomState,
+}
+
+struct DecisionCounter {
+    limit: Box<str>,
+    outcome: Outcome,
+    degraded: bool,
+    counter: Counter,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Outcome {
+    Allowed,
+    Refused,
+    ShadowRefused,
+}
+
+impl Handles {
+    pub(super) fn with(layer: &Arc<str>, now: Instant, mut report: impl FnMut(&mut Self)) {
+        let recorder = metrics::with_recorder(|recorder| ptr::from_ref(recorder).addr());
+        let cached = CACHE.try_with(|cache| {
+            let mut cache = cache.try_borrow_mut().ok()?;
+            cache.take_if(|cache| cache.recorder != recorder || now > cache.created + MAX_AGE);
+            let fresh = || Cache { recorder, created: now, layers: HashMap::default() };
+            let layers = &mut cache.get_or_insert_with(fresh).layers;
+            report(layers.entry(Arc::as_ptr(layer).addr()).or_insert_with(|| Self::new(layer)));
+            Some(())
+        });
+        // The thread is ending, or the recorder itself went through a layer.
+        if cached != Ok(Some(())) {
+            report(&mut Self::new(layer));
+        }
+    }
+
+    fn new(layer: &Arc<str>) -> Self {
+        Self {
+            layer: layer.clone(),
+            latency: None,
+            slots_in_use: None,
+            errors: HashMap::default(),
+            decisions: HashTable::new(),
+            hasher: RandomState::new(),
+        }
+    }
+
+    pub(super) fn latency(&mut self) -> &Histogram {
+        let register = || histogram!("tower_quota_decision_seconds", "layer" => self.layer.clone());
+        self.latency.get_or_insert_with(register)
+    }
+
+    pub(super) fn slots_in_use(&mut self) -> &Gauge {
+        let register = || gauge!("tower_quota_slots_in_use", "layer" => self.layer.clone());
+        self.slots_in_use.get_or_insert_with(register)
+    }
+
+    pub(super) fn errors(&mut self, kind: &'static str) -> &Counter {
+        self.errors.entry(kind).or_insert_with(
+            || counter!("tower_quota_errors_total", "layer" => self.layer.clone(), "kind" => kind),
+        )
+    }
+
+    pub(super) fn decisions(&mut self, limit: &str, outcome: Outcome, degraded: bool) -> &Counter {
+        let entry = self.decisions.entry(
+            self.hasher.hash_one(limit),
+            |known| {
+                *known.limit == *limit && known.outcome == outcome && known.degraded == degraded
+            },
+            |known| self.hasher.hash_one(&*known.limit),
+        );
+        let register = || {
+            let counter = counter!(
+                "tower_quota_decisions_total",
+                "layer" => self.layer.clone(),
+                "limit" => limit.to_owned(),
+                "outcome" => outcome.label(),
+                "degraded" => if degraded { "true" } else { "false" },
+            );
+            DecisionCounter { limit: limit.into(), outcome, degraded, counter }
+        };
+        &entry.or_insert_with(register).into_mut().counter
+    }
+}
+
+impl Outcome {
+    fn label(self) -> &'static str {
+        match self {
+            Self::Allowed => "allowed",
+            Self::Refused => "refused",
+            Self::ShadowRefused => "shadow_refused",
+        }
+    }
+}

@@ -1,0 +1,99 @@
+//! What a layer reports through the `metrics` facade. No label ever comes from a request.
+
+mod handles;
+
+use std::sync::Arc;
+
+use handles::{Handles, Outcome};
+use metrics::Gauge;
+use quanta::{Clock, Instant};
+
+use super::reporting::Fault;
+use crate::store::{Decision, Permit, Reply, StoreError};
+
+#[derive(Clone)]
+pub(super) struct Metrics {
+    layer: Arc<str>,
+    clock: Clock,
+}
+
+impl Metrics {
+    pub(super) fn new(layer: &str) -> Self {
+        Self { layer: layer.into(), clock: Clock::new() }
+    }
+
+    /// Times and counts the decision that `ask` gets.
+    pub(super) fn observe(
+        &self,
+        ask: impl FnOnce() -> Reply<Decision>,
+        shadow: bool,
+    ) -> Reply<Decision> {
+        let start = self.clock.now();
+        let mut reply = ask();
+        if let Some(answer) = reply.ready_mut() {
+            self.record(answer, start, shadow);
+            return reply;
+        }
+        let metrics = self.clone();
+        Reply::later(async move {
+            let mut answer = reply.await;
+            metrics.record(&mut answer, start, shadow);
+            answer
+        })
+    }
+
+    pub(super) fn count_fault(&self, fault: &Fault) {
+        let kind = match fault {
+            Fault::Key(_) => "key",
+            Fault::Cost => "cost",
+            Fault::Store(_) => "store",
+        };
+        Handles::with(&self.layer, self.clock.now(), |handles| handles.errors(kind).increment(1));
+    }
+
+    fn record(&self, answer: &mut Result<Decision, StoreError>, start: Instant, shadow: bool) {
+        let now = self.clock.now();
+        Handles::with(&self.layer, now, |handles| {
+            handles.latency().record(now.saturating_duration_since(start));
+            let Ok(decision) = answer else { return };
+            count(handles, decision, shadow);
+            if let Some(permit) = decision.permit.take() {
+                decision.permit = Some(Permit::new((permit, InUse::new(handles.slots_in_use()))));
+            }
+        });
+    }
+}
+
+/// Counts a pass once for each limit, and a refusal once for each that was violated.
+fn count(handles: &mut Handles, decision: &Decision, shadow: bool) {
+    let outcome = match (decision.is_allowed(), shadow) {
+        (true, _) => Outcome::Allowed,
+        (false, false) => Outcome::Refused,
+        (false, true) => Outcome::ShadowRefused,
+    };
+    let mut counted = false;
+    for limit in decision.limits().filter(|limit| !limit.is_unlimited()) {
+        if decision.is_allowed() || limit.is_violated() {
+            handles.decisions(limit.name(), outcome, decision.is_degraded()).increment(1);
+            counted = true;
+        }
+    }
+    if !counted {
+        handles.decisions("", outcome, decision.is_degraded()).increment(1);
+    }
+}
+
+struct InUse(Gauge);
+
+impl InUse {
+    fn new(gauge: &Gauge) -> Self {
+        gauge.increment(1);
+        Self(gauge.clone())
+    }
+}
+
+impl Drop for InUse {
+    fn drop(&mut self) {
+        self.0.decrement(1);
+    }
+}

@@ -1,0 +1,79 @@
+//! What a check costs each limit.
+
+use parking_lot::RwLock;
+use smallvec::SmallVec;
+
+use super::limits::PreparedLimit;
+use crate::limit::{Unit, amount::ONE};
+
+/// In millionths.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Cost {
+    /// For the limits that have no unit.
+    pub plain: u64,
+    by_unit: SmallVec<[(Unit, u64); 2]>,
+}
+
+impl Cost {
+    /// Replaces an earlier amount for the same unit.
+    pub(crate) fn set(&mut self, unit: Unit, amount: u64) {
+        self.by_unit.retain(|(known, _)| *known != unit);
+        self.by_unit.push((unit, amount));
+    }
+
+    pub(crate) fn of(&self, unit: &Unit) -> u64 {
+        self.by_unit.iter().find(|(known, _)| known == unit).map_or(0, |&(_, amount)| amount)
+    }
+
+    #[inline]
+    pub(crate) fn units(&self) -> impl Iterator<Item = &Unit> {
+        self.by_unit.iter().map(|(unit, _)| unit)
+    }
+
+    /// What `limit` is charged, if the limits with no unit are charged `plain`.
+    #[inline]
+    pub(crate) fn share_of(&self, limit: &PreparedLimit, plain: u64) -> u64 {
+        match limit.unit() {
+            _ if limit.is_slots() => ONE,
+            Some(unit) => self.of(unit),
+            None => plain,
+        }
+    }
+
+    /// Whether `limit` is zero and refuses this. One with a unit refuses only a cost in that unit.
+    pub(super) fn is_barred_by(&self, limit: &PreparedLimit) -> bool {
+        limit.source.kind.capacity() == Some(0) && self.share_of(limit, ONE) > 0
+    }
+}
+
+impl Default for Cost {
+    #[inline]
+    fn default() -> Self {
+        Self { plain: ONE, by_unit: SmallVec::new() }
+    }
+}
+
+/// The units that a cost named and no limit had. Each is logged once.
+#[derive(Default)]
+pub(crate) struct UnknownUnits(RwLock<Vec<Unit>>);
+
+impl UnknownUnits {
+    /// Bounds the memory and the log, should an app take its units from requests.
+    const MAX: usize = 16;
+
+    pub(crate) fn report(&self, unit: &Unit) {
+        let is_news = |logged: &[Unit]| logged.len() < Self::MAX && !logged.contains(unit);
+        if !is_news(&self.0.read()) {
+            return;
+        }
+        let mut logged = self.0.write();
+        if is_news(&logged) {
+            logged.push(*unit);
+            drop(logged);
+            tracing::warn!(
+                "a cost in {unit:?} was not charged, because no limit has that unit: \
+                 correct the name, or add a limit with `.unit({unit:?})`"
+            );
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! One key's states, and which limit each belongs to.
+
+use std::{
+    mem,
+    ops::{Deref, DerefMut},
+    sync::Arc,
+};
+
+use crate::{algorithm::state::State, store::limits::PreparedLimit};
+
+/// The keys of one decision. They are lent one at a time, since they may live in one table.
+pub(in crate::store) trait Accounts {
+    fn count(&self) -> usize;
+    fn account(&mut self, index: usize) -> Option<Account<'_>>;
+}
+
+/// One key's states, and the limits to apply to them.
+pub(in crate::store) struct Account<'a> {
+    pub limits: &'a [Arc<PreparedLimit>],
+    pub states: States<'a>,
+}
+
+pub(in crate::store) enum States<'a> {
+    /// The state of the account's only limit, and the key has no other.
+    Only(&'a mut State),
+    Cells(&'a mut Cells),
+}
+
+/// A cell for each limit that a key has used.
+#[derive(Debug, Clone, Default)]
+pub(in crate::store) struct Cells(Box<[Cell]>);
+
+#[derive(Debug, Clone)]
+pub(in crate::store) struct Cell {
+    /// The limit as last seen, which governs the state until a check brings another.
+    pub limit: Arc<PreparedLimit>,
+    pub state: State,
+}
+
+impl States<'_> {
+    /// The state of `limit`, which is one of the account's.
+    #[inline]
+    pub(super) fn open(&mut self, limit: &Arc<PreparedLimit>, now: u64) -> &mut State {
+        match self {
+            Self::Only(state) => state,
+            Self::Cells(cells) => cells.open(limit, now),
+        }
+    }
+}
+
+impl Account<'_> {
+    /// Visits every state that the key has, with the limit that governs it.
+    pub(in crate::store) fn for_each_state(
+        self,
+        mut visit: impl FnMut(&PreparedLimit, &mut State),
+    ) {
+        match (self.states, self.limits) {
+            (States::Only(state), [limit]) => visit(limit, state),
+            (States::Only(_), _) => {}
+            (States::Cells(cells), _) => {
+                for cell in cells.iter_mut() {
+                    visit(&cell.limit, &mut cell.state);
+                }
+            }
+        }
+    }
+}
+
+impl Cells {
+    /// The state of `limit`: its own, one taken over from an earlier limit of its id, or a new one.
+    #[inline]
+    pub(in crate::store) fn open(&mut self, limit: &Arc<PreparedLimit>, now: u64) -> &mut State {
+        let known = self.0.iter().position(|cell| Arc::ptr_eq(&cell.limit, limit));
+        let index = known.unwrap_or_else(|| self.adopt(limit, now));
+        &mut self.0[index].state
+    }
+
+    /// Drops the cells of limits that the key is no longer checked against, once they are idle.
+    #[inline]
+    pub(in crate::store) fn prune(&mut self, limits: &[Arc<PreparedLimit>], now: u64) {
+        if self.0.len() > limits.len() {
+            self.retain(|cell| {
+                limits.iter().any(|limit| limit.id == cell.limit.id) || cell.idle_at() > now
+            });
+        }
+    }
+
+    pub(in crate::store) fn retain(&mut self, keep: impl FnMut(&Cell) -> bool) {
+        let mut cells = mem::take(&mut self.0).into_vec();
+        cells.retain(keep);
+        self.0 = cells.into();
+    }
+
+    /// Gives `limit` a cell, and returns its index.
+    fn adopt(&mut self, limit: &Arc<PreparedLimit>, now: u64) -> usize {
+        let Some(index) = self.0.iter().position(|cell| cell.limit.id == limit.id) else {
+            let mut cells = mem::take(&mut self.0).into_vec();
+            cells.reserve_exact(1);
+            cells.push(Cell { limit: limit.clone(), state: State::default() });
+            self.0 = cells.into();
+            return self.0.len() - 1;
+        };
+        let cell = &mut self.0[index];
+        if let (Some(new), Some(old)) = (&limit.algorithm, &cell.limit.algorithm) {
+            new.adopt(&mut cell.state, old, now);
+        }
+        cell.limit = limit.clone();
+        index
+    }
+}
+
+impl Cell {
+    fn idle_at(&self) -> u64 {
+        self.limit.algorithm.map_or(0, |algorithm| algorithm.idle_at(&self.state))
+    }
+}
+
+impl Deref for Cells {
+    type Target = [Cell];
+
+    fn deref(&self) -> &[Cell] {
+        &self.0
+    }
+}
+
+impl DerefMut for Cells {
+    fn deref_mut(&mut self) -> &mut [Cell] {
+        &mut self.0
+    }
+}
+
+impl FromIterator<Cell> for Cells {
+    fn from_iter<I: IntoIterator<Item = Cell>>(cells: I) -> Self {
+        Self(cells.into_iter().collect())
+    }
+}

@@ -1,0 +1,43 @@
+//! Gives quota back, or charges more without asking.
+
+use super::account::Account;
+use crate::{
+    algorithm::{maths::Charge, state::State},
+    store::{
+        limits::PreparedLimit,
+        query::{Adjustment, Change},
+    },
+};
+
+pub(in crate::store) fn adjust(mut account: Account<'_>, adjustment: &Adjustment, now: u64) {
+    // A credit leaves each state under the limit it was charged under.
+    let credit = |limit: &PreparedLimit, state: &mut State, charge: Option<Charge>| {
+        if let Some(algorithm) = &limit.algorithm {
+            algorithm.advance(state, now);
+            algorithm.credit(state, adjustment.amount, charge);
+        }
+    };
+    let limits = account.limits;
+    match &adjustment.change {
+        // Redis does not store units, so only the account's limits can say which states have one.
+        Change::Refund => account.for_each_state(|stored, state| {
+            if !limits.iter().any(|limit| limit.id == stored.id && limit.unit().is_some()) {
+                credit(stored, state, None);
+            }
+        }),
+        Change::Undo { charged_at, peaks } => account.for_each_state(|stored, state| {
+            if let Some(peak) = peaks.iter().find(|peak| peak.limit.id == stored.id) {
+                credit(stored, state, Some(Charge { at: *charged_at, peak: peak.used }));
+            }
+        }),
+        Change::Surcharge => {
+            for limit in limits.iter().filter(|limit| adjustment.surcharges(limit)) {
+                if let Some(algorithm) = &limit.algorithm {
+                    let state = account.states.open(limit, now);
+                    algorithm.advance(state, now);
+                    algorithm.charge(state, adjustment.amount);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,12 @@
+//! The one definition of a decision, and of a correction to one.
+//!
+//! Both stores go through this: memory in place on its own table, Redis by replaying a script's
+//! work on the values that the script read.
+
+mod account;
+mod adjust;
+mod decide;
+
+pub(super) use account::{Account, Accounts, Cell, Cells, States};
+pub(super) use adjust::adjust;
+pub(super) use decide::decide;

@@ -1,0 +1,80 @@
+//! A key as the table holds it: 14 bytes.
+//!
+//! A short key is its own id. A longer one is shortened to 111 bits that no client can make
+//! collide, by two independent vector multiply-shift hashes. Each is strongly universal
+//! (Dietzfelbinger, 1996), so under secret random factors any two distinct keys collide with
+//! probability 2^-111. Ids never leave the process. SipHash takes as long as the rest of a check.
+
+use std::{
+    array,
+    hash::{BuildHasher, RandomState},
+};
+
+use crate::key::{Key, value::WORDS};
+
+const ID_BYTES: usize = 14;
+/// Set in every digest, and in no key's first byte.
+const DIGESTED: u64 = 0x80;
+
+/// Packed, so that an entry has room for two more bytes beside it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[repr(C, packed(2))]
+pub(super) struct Id {
+    low: u64,
+    middle: u32,
+    high: u16,
+}
+
+impl Id {
+    #[inline]
+    fn new(low: u64, rest: u64) -> Self {
+        Self { low, middle: rest as u32, high: (rest >> 32) as u16 }
+    }
+
+    #[inline]
+    fn bits(self) -> u128 {
+        u128::from(self.low) | u128::from(self.middle) << 64 | u128::from(self.high) << 96
+    }
+}
+
+/// One table's secrets.
+pub(super) struct IdHasher {
+    /// For each half of a digest, a factor for each word and then a constant.
+    factors: [[u128; WORDS + 1]; 2],
+    buckets: ahash::RandomState,
+}
+
+impl IdHasher {
+    pub(super) fn new() -> Self {
+        let random = || RandomState::new().hash_one(0_u8);
+        let wide = || u128::from(random()) << 64 | u128::from(random());
+        Self {
+            factors: array::from_fn(|_| array::from_fn(|_| wide())),
+            buckets: ahash::RandomState::with_seeds(random(), random(), random(), random()),
+        }
+    }
+
+    #[inline]
+    pub(super) fn id(&self, key: &Key) -> Id {
+        let words = key.words();
+        if key.len() <= ID_BYTES {
+            return Id::new(words[0], words[1]);
+        }
+        let [first, second] = &self.factors;
+        Id::new(multiply_shift(words, first) | DIGESTED, multiply_shift(words, second))
+    }
+
+    #[inline]
+    pub(super) fn hash(&self, id: Id) -> u64 {
+        self.buckets.hash_one(id.bits())
+    }
+}
+
+#[inline]
+fn multiply_shift(words: &[u64; WORDS], factors: &[u128; WORDS + 1]) -> u64 {
+    let mut sum = factors[WORDS];
+    for (&word, factor) in words.iter().zip(factors) {
+        sum = sum.wrapping_add(factor.wrapping_mul(word.into()));
+    }
+    (sum >> 64) as u64
+}
