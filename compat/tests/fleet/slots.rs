@@ -1,0 +1,34 @@
+use crate::{Fleet, MINUTE, node::LEASE_TTL};
+
+#[test]
+fn slots_are_counted_together_until_their_leases_expire() {
+    for fleet in Fleet::mixed(&["5 concurrent"]) {
+        assert_eq!(fleet.passes(), 5);
+        fleet.advance(LEASE_TTL - MINUTE);
+        assert_eq!(fleet.passes(), 0);
+        fleet.advance(2 * MINUTE);
+        assert_eq!(fleet.passes(), 5);
+    }
+}
+
+#[test]
+fn a_lease_taken_by_one_is_released_by_the_other() {
+    for limit in ["1 concurrent", r#"1 concurrent named "jobs""#] {
+        for fleet in Fleet::mixed(&[limit]) {
+            assert!(fleet.first.lease("job 1").allowed);
+            assert!(!fleet.second.lease("job 2").allowed);
+            assert!(fleet.second.release("job 1"));
+            assert!(!fleet.first.release("job 1"));
+            assert!(fleet.first.lease("job 3").allowed);
+        }
+    }
+}
+
+#[test]
+fn one_lease_taken_by_both_holds_one_slot() {
+    for fleet in Fleet::mixed(&["3 concurrent"]) {
+        assert!(fleet.first.lease("job").allowed);
+        assert!(fleet.second.lease("job").allowed);
+        assert_eq!(fleet.passes(), 2);
+    }
+}
