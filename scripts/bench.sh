@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Runs the benchmarks on Linux, in five to ten minutes, and prints the tables of docs/performance.md.
-# Arguments choose groups: scripts/bench.sh memory layer
+# Arguments choose groups: scripts/bench.sh checks layer
 set -euo pipefail
 cd "$(dirname "$0")/.."
 export PATH="$PATH:/usr/sbin"

@@ -1,5 +1,6 @@
 //! Runs the benchmarks and prints the tables of `docs/performance.md`. Use `scripts/bench.sh`.
 
+mod keys;
 mod layer;
 mod memory;
 mod proxy;
@@ -15,21 +16,30 @@ use tower_quota::Limit;
 
 type Group = fn(&mut Report) -> Result<()>;
 
-const GROUPS: [(&str, Group); 9] = [
-    ("memory", memory::versus_governor),
-    ("heap", memory::heap),
-    ("algorithms", memory::algorithms),
-    ("layer", layer::added_time),
+const GROUPS: [(&str, Group); 16] = [
+    ("checks", memory::checks::run),
+    ("scale", memory::scale::run),
+    ("strings", memory::strings::run),
+    ("algorithms", memory::algorithms::run),
+    ("flood", memory::flood::run),
+    ("pauses", memory::pauses::run),
+    ("heap", memory::heap::per_key),
+    ("bound", memory::heap::bound),
+    ("layer", layer::added_time::run),
+    ("headers", layer::added_time::headers),
     ("redis", redis::versus_rate_tier),
     ("redis-more", redis::algorithms_and_cluster),
     ("proxy", proxy::versus_squid),
     ("tunnels", proxy::idle_tunnels),
-    ("axum", layer::under_wrk),
+    ("axum", layer::axum::under_wrk),
+    // Last, because its recorder stays installed and would slow the groups after it.
+    ("metrics", layer::metrics::run),
 ];
 
 /// Each algorithm, with room for every check of a run and state that outlasts it.
 fn roomy_limits() -> [(&'static str, Limit); 5] {
-    let (room, hour) = (100_000_000, Duration::from_secs(3_600));
+    let room = 100_000_000;
+    let hour = Duration::from_hours(1);
     [
         ("GCRA", Limit::per_minute(100).burst(room)),
         ("token bucket", Limit::token_bucket(room, 1, hour)),
@@ -44,7 +54,7 @@ fn main() -> Result<()> {
     if let [role, limiter, port] = &arguments[..]
         && role == "serve"
     {
-        return layer::serve(limiter, port.parse()?);
+        return layer::axum::serve(limiter, port.parse()?);
     }
     if let Some(unknown) =
         arguments.iter().find(|name| GROUPS.iter().all(|(known, _)| known != name))

@@ -60,6 +60,10 @@ impl Sample {
     }
 }
 
+pub fn geometric_mean(ratios: &[f64]) -> f64 {
+    ratios.iter().product::<f64>().powf(1.0 / ratios.len() as f64)
+}
+
 #[derive(Clone, Copy)]
 pub enum Target {
     AtLeast(f64),
@@ -73,17 +77,24 @@ pub struct Report {
 }
 
 impl Report {
-    /// `ratio` is ours over the peer's.
+    /// `ratio` is our speed over the peer's, or our size over the peer's.
     pub fn target(&mut self, work: &str, [ours, peer]: [String; 2], ratio: f64, target: Target) {
         let (goal, met) = match target {
             Target::AtLeast(least) => (format!("≥ {least}×"), ratio >= least),
             Target::AtMost(most) => (format!("≤ {most}×"), ratio <= most),
         };
         let decimals = if ratio < 0.1 { 4 } else { 2 };
-        let row = format!(
-            "| {work} | {ours} | {peer} | {ratio:.decimals$}× | {goal} | {} |",
-            if met { "yes" } else { "**no**" }
-        );
+        self.judge(format!("{work} | {ours} | {peer} | {ratio:.decimals$}× | {goal}"), met);
+    }
+
+    /// A target in `unit`s, with no peer.
+    pub fn ceiling(&mut self, work: &str, unit: &str, ours: &Sample, most: f64) {
+        let cells = format!("{work} | {} |  |  | ≤ {most} {unit}", ours.show(unit));
+        self.judge(cells, ours.median() <= most);
+    }
+
+    fn judge(&mut self, cells: String, met: bool) {
+        let row = format!("| {cells} | {} |", if met { "yes" } else { "**no**" });
         eprintln!("{row}");
         self.targets.push(row);
     }
@@ -103,6 +114,36 @@ impl Report {
             target,
         );
         ours.over(peer)
+    }
+
+    /// For times in nanoseconds. The ratio is the peer's over ours, so higher is still better.
+    pub fn versus_time(
+        &mut self,
+        work: &str,
+        ours: &Sample,
+        (name, peer): (&str, &Sample),
+        target: Target,
+    ) {
+        let cells = [ours.show("ns"), format!("{name}: {}", peer.show("ns"))];
+        self.target(work, cells, peer.over(ours), target);
+    }
+
+    /// Like [`versus`](Self::versus), without a target.
+    pub fn compare(
+        &mut self,
+        work: &str,
+        unit: &str,
+        ours: &Sample,
+        (name, peer): (&str, &Sample),
+    ) {
+        let ratio = ours.over(peer);
+        self.note(work, format!("{}; {name}: {}; {ratio:.2}×", ours.show(unit), peer.show(unit)));
+    }
+
+    /// Like [`versus_time`](Self::versus_time), without a target.
+    pub fn compare_time(&mut self, work: &str, ours: &Sample, (name, peer): (&str, &Sample)) {
+        let ratio = peer.over(ours);
+        self.note(work, format!("{}; {name}: {}; {ratio:.2}×", ours.show("ns"), peer.show("ns")));
     }
 
     pub fn note(&mut self, work: &str, result: String) {

@@ -1,43 +1,53 @@
-//! Counts heap bytes, for the `heap` group of benchmarks.
+//! Fills one limiter with addresses and counts its heap, for the `heap` and `bound` groups.
+//!
+//! Only what this thread allocates and frees is counted.
 
-use std::{mem::forget, num::NonZeroU32};
+use std::{env, mem::forget, num::NonZeroU32};
 
 use allocation_counter::measure;
+use anyhow::{Result, bail};
 use governor::{Quota, RateLimiter};
-use tower_quota::{Limit, MemoryStore, StoreExt};
+use tower_quota::{Limit, Limits, MemoryStore, StoreExt};
 use tower_quota_benches::{address, now};
 
-const KEYS: usize = 1_000_000;
+const USAGE: &str = "usage: heap one-limit|two-limits|governor KEYS";
 
-/// Returns the most keys that the store held.
-fn fill(count: usize) -> usize {
-    let store = MemoryStore::new(Limit::per_hour(10));
-    let sizes = (0..count).map(|index| {
-        assert!(now(store.check(address(index))).is_ok_and(|decision| decision.is_allowed()));
-        store.tracked_keys()
-    });
-    let most = sizes.max().unwrap_or(0);
-    forget(store);
-    most
+fn main() -> Result<()> {
+    let arguments: Vec<String> = env::args().skip(1).collect();
+    let [limiter, count] = &arguments[..] else { bail!(USAGE) };
+    let count = count.parse()?;
+    let fill: fn(usize) -> usize = match limiter.as_str() {
+        "one-limit" => |count| fill_store(Limit::per_hour(10), count),
+        "two-limits" => |count| fill_store([Limit::per_hour(10), Limit::per_day(100)], count),
+        "governor" => fill_governor,
+        _ => bail!(USAGE),
+    };
+    let mut most_keys = 0;
+    let heap = measure(|| most_keys = fill(count));
+    println!("most keys {most_keys}");
+    println!("final bytes {}", heap.bytes_current);
+    println!("peak bytes {}", heap.bytes_max);
+    Ok(())
 }
 
-fn main() {
-    // Tables grow in steps, so bytes per key depend on the count.
-    for count in [10_000, 100_000, 900_000, KEYS] {
-        let ours = measure(|| assert_eq!(fill(count), count));
-        println!("ours at {count}: {}", ours.bytes_current as f64 / count as f64);
-
-        let governor = measure(|| {
-            let limiter =
-                RateLimiter::keyed(Quota::per_hour(const { NonZeroU32::new(10).unwrap() }));
-            (0..count).for_each(|index| assert!(limiter.check_key(&address(index)).is_ok()));
-            forget(limiter);
-        });
-        println!("governor at {count}: {}", governor.bytes_current as f64 / count as f64);
+/// Returns the most keys that the store held, and leaks it so that its heap is still counted.
+fn fill_store(limits: impl Into<Limits>, count: usize) -> usize {
+    let store = MemoryStore::new(limits);
+    let mut most_keys = 0;
+    for key in (0..count).map(address) {
+        assert!(now(store.check(key)).is_ok_and(|decision| decision.is_allowed()));
+        most_keys = most_keys.max(store.tracked_keys());
     }
+    forget(store);
+    most_keys
+}
 
-    let mut most = 0;
-    let flood = measure(|| most = fill(10 * KEYS));
-    assert!(most <= KEYS, "the store passed its bound");
-    println!("most keys {most}\npeak {}", flood.bytes_max as f64 / 1e6);
+fn fill_governor(count: usize) -> usize {
+    let governor = RateLimiter::keyed(Quota::per_hour(const { NonZeroU32::new(10).unwrap() }));
+    for key in (0..count).map(address) {
+        assert!(governor.check_key(&key).is_ok());
+    }
+    let keys = governor.len();
+    forget(governor);
+    keys
 }
