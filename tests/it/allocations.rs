@@ -6,6 +6,7 @@ use allocation_counter::measure;
 use axum::body::Body;
 use futures_util::FutureExt;
 use http::{Request, Response};
+use metrics_exporter_prometheus::PrometheusBuilder;
 use tower::{Layer, Service, service_fn};
 use tower_quota::*;
 
@@ -20,7 +21,7 @@ fn a_check_on_a_known_key_allocates_only_a_permit() {
     let several =
         [Limits::from([Limit::per_second(9), Limit::per_day(99)]), Limit::concurrent(9).into()];
     for (limits, expected) in
-        rates(9).map(Limits::from).into_iter().chain(several).zip([0, 0, 0, 0, 0, 2])
+        rates(9).map(Limits::from).into_iter().chain(several).zip([0, 0, 0, 0, 0, 1])
     {
         let store = store(&limits);
         for key in [Key::from("2001:db8::1".parse::<IpAddr>().unwrap()), "x".repeat(99).into()] {
@@ -53,5 +54,50 @@ fn the_layer_allocates_only_the_responses_header_map() {
         call(request("/", &[]));
         let second = request("/", &[]);
         assert_eq!(measure(|| call(second)).count_total, expected);
+    }
+}
+
+#[test]
+fn a_rate_check_with_one_or_two_limits_allocates_nothing_allowed_or_refused() {
+    for limit in rates(2) {
+        let tokens = limit.clone().unit("tokens").named("llm");
+        for (limits, has_unit) in [
+            (Limits::from(&limit), false),
+            (Limits::from([Limit::per_day(99), limit]), false),
+            (Limits::from(&tokens), true),
+            (Limits::from([Limit::per_day(99), tokens]), true),
+        ] {
+            let store = store(&limits);
+            let passes = || {
+                let check = store.check("a key of more than a few bytes");
+                let check = if has_unit { check.cost_of("tokens", 1) } else { check };
+                let decision = check.into_future().now_or_never().unwrap().unwrap();
+                decision.limits().all(|limit| !limit.name().is_empty() && !limit.is_violated())
+            };
+            assert!(passes());
+            for expected in [true, false, false] {
+                let allocations = measure(|| assert_eq!(passes(), expected)).count_total;
+                assert_eq!(allocations, 0, "{limits:?}, allowed: {expected}");
+            }
+        }
+    }
+}
+
+#[test]
+fn a_second_key_or_metrics_add_no_allocation_to_a_pass() {
+    let recorder = PrometheusBuilder::new().build_recorder();
+    let _local = metrics::set_default_local_recorder(&recorder);
+    let inner =
+        service_fn(|_: Request<Body>| ready(Ok::<_, Infallible>(Response::new(Body::empty()))));
+    let layer = || RateLimitLayer::ip(store(Limit::per_minute(99)));
+    for layer in [layer().and(key::Global, Limit::per_minute(999)), layer().metrics("api")] {
+        let mut service = layer.layer(inner);
+        let mut allocations = |request| {
+            let call =
+                || assert_eq!(service.call(request).now_or_never().unwrap().unwrap().status(), 200);
+            measure(call).count_total
+        };
+        // The least of a few, because metrics are looked up afresh each second.
+        assert_eq!((0..4).map(|_| allocations(request("/", &[]))).min(), Some(2));
     }
 }

@@ -18,7 +18,7 @@ macro_rules! each {
     ($check:ident: $($type:ty),*) => {$(const _: () = $check::<$type>();)*};
 }
 
-each!(shareable: Limit, Limits, Key, Decision, Permit, Quota, Query, Target, Adjustment, Headers, ManualClock);
+each!(shareable: Limit, Limits, Key, Decision, LimitStatus, Permit, Quota, Query, Target, Adjustment, Headers, ManualClock);
 each!(shareable: AnyStore, MemoryStore, MemoryStoreBuilder, Redis, RedisBuilder, RedisStore, Batch<'_>, Release<'_>, Check<'_, RedisStore>);
 each!(shareable: RateLimitLayer<key::Ip, MemoryStore>, RateLimit<Router, key::Or<key::Header, key::Visitor>, RedisStore>);
 each!(shareable: key::Cookie, key::Extension<std::rc::Rc<()>>, key::UserId, Proxy, ProxyBuilder, HostPattern);

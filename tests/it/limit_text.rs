@@ -33,6 +33,17 @@ fn reads_what_people_type() {
         (&["10/min fixed", "10/min fixed window"], Limit::fixed_window(10, minute)),
         (&["10/min sliding"], Limit::sliding_window(10, minute)),
         (&["25 concurrent", "concurrent 25"], Limit::concurrent(25)),
+        (
+            &["90000/min unit tokens", "90,000 per minute, UNIT=Tokens"],
+            Limit::per_minute(90_000).unit("tokens"),
+        ),
+        (
+            &[
+                "9/min fixed unit gpt-4_in named llm block 1h",
+                "9/min fixed block 1h named llm unit gpt-4_in",
+            ],
+            Limit::fixed_window(9, minute).unit("gpt-4_in").named("llm").block_for(secs(3_600)),
+        ),
         (&["Unlimited"], Limit::unlimited()),
         (
             &["5/min block 1h named Login", "5/min named \"Login\" block for 60 min"],
@@ -70,6 +81,9 @@ fn errors_name_the_cause_and_show_an_example() {
         ("2.5 concurrent", "whole"),
         ("10/s fixed burst 3", "unexpected"),
         ("10/s, 100/min", "unexpected"),
+        ("90000 tokens/min", "unit"),
+        ("1/s unit", "unit"),
+        ("1/s unit jetón", "unit"),
         ("1/s named \"open", "not closed"),
     ] {
         let message = text.parse::<Limit>().unwrap_err().to_string();
@@ -93,6 +107,25 @@ fn nonsense_has_a_result_form() {
 #[should_panic(expected = "the count is -3")]
 fn nonsense_in_code_panics_with_the_reason() {
     let _ = Limit::per_minute(-3);
+}
+
+#[test]
+fn a_unit_is_a_short_ascii_word_kept_in_lower_case() {
+    let limit = Limit::per_minute(90_000);
+    assert_eq!(limit.unit_name(), None);
+    assert_eq!(limit.clone().unit("Tokens").to_string(), "90000/min unit tokens");
+    for unit in ["a", "7", "GPT-4_in", &"x".repeat(32)] {
+        assert_eq!(limit.clone().unit(unit).unit_name(), Some(unit.to_lowercase().as_str()));
+    }
+    for unit in ["", "a b", "a.b", "é", "a\r\n", "a\0", "\"", &"x".repeat(33)] {
+        assert!(limit.clone().try_unit(unit).is_err(), "{unit:?}");
+    }
+}
+
+#[test]
+#[should_panic(expected = "unit")]
+fn an_impossible_unit_in_code_panics() {
+    let _ = Limit::per_minute(1).unit("input tokens");
 }
 
 #[test]
@@ -137,6 +170,12 @@ proptest! {
 
     #[test]
     fn display_round_trips(limit in any_limit()) {
+        prop_assert_eq!(limit.to_string().parse(), Ok(limit));
+    }
+
+    #[test]
+    fn display_round_trips_with_a_unit(limit in any_limit(), unit in "[a-zA-Z0-9_-]{1,32}|named|block|unit|for|-|5") {
+        let limit = limit.unit(unit);
         prop_assert_eq!(limit.to_string().parse(), Ok(limit));
     }
 }

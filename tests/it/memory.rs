@@ -4,7 +4,10 @@ use futures_util::FutureExt;
 use tokio::time::Instant;
 use tower_quota::{Decision, Key, Limit, ManualClock, MemoryStore, StoreErrorKind, StoreExt};
 
-use crate::support::{eventually, ms, secs};
+use crate::{
+    behaviour::remaining,
+    support::{eventually, ms, secs},
+};
 
 fn bounded(limit: Limit, max_keys: usize) -> (MemoryStore, ManualClock) {
     let clock = ManualClock::new();
@@ -126,4 +129,31 @@ async fn the_real_clock_refills_quota() {
         assert!(store.check("k").wait(secs(20)).await.unwrap().is_allowed());
     }
     assert!(start.elapsed() >= ms(59));
+}
+
+#[test]
+fn keys_of_any_length_that_differ_in_one_byte_are_distinct() {
+    let (store, _) = bounded(Limit::per_hour(1), 10_000);
+    for expected in [true, false] {
+        for length in 1..50 {
+            for position in 0..length {
+                let key = format!("{}b{}", "a".repeat(position), "a".repeat(length - position - 1));
+                assert_eq!(check(&store, key.as_str()).is_allowed(), expected, "{key}");
+            }
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_key_with_several_limits_inherits_nothing_from_an_evicted_one() {
+    let limits = [Limit::per_hour(10), Limit::sliding_window(100, secs(60)).unit("tokens")];
+    let store = MemoryStore::builder(limits).max_keys(100).clock(ManualClock::new()).build();
+    let spend = async |key: u64, tokens: u64| {
+        remaining(&store.check(key).cost_of("tokens", tokens).await.unwrap())
+    };
+    assert_eq!(spend(0, 90).await, [9, 10]);
+    for key in 1..5_000 {
+        assert_eq!(spend(key, key % 7).await, [9, 100 - key % 7]);
+    }
+    assert_eq!(spend(0, 1).await, [8, 9]);
 }

@@ -6,7 +6,7 @@ use futures_util::FutureExt;
 use num_rational::BigRational as Q;
 use num_traits::{ToPrimitive, Zero};
 use proptest::prelude::*;
-use tower_quota::{Decision, Limit, ManualClock, MemoryStore, StoreExt};
+use tower_quota::{Decision, Limit, Limits, ManualClock, MemoryStore, StoreExt};
 
 use crate::support::seeded;
 
@@ -60,6 +60,51 @@ fn agree(
         (!fits && *cost <= q(capacity)).then(|| micros(wait_for(cost)))
     );
     assert_eq!(decision.reset_after(), micros(wait_for(&q(capacity))));
+    let [status] = decision.limits().collect::<Vec<_>>()[..] else { panic!("{decision:?}") };
+    assert_eq!(
+        (status.limit(), status.remaining(), status.reset_after(), status.is_violated()),
+        (capacity, decision.remaining(), decision.reset_after(), !fits)
+    );
+}
+
+/// One of several GCRA limits on a key.
+#[derive(Clone, Debug)]
+struct Bucket {
+    capacity: u64,
+    period: u64,
+    /// An index into `UNITS`.
+    unit: usize,
+    level: Q,
+}
+
+const UNITS: [Option<&str>; 3] = [None, Some("tokens"), Some("images")];
+
+impl Bucket {
+    fn any() -> impl Strategy<Value = Self> {
+        (amount(), period(), 0..UNITS.len()).prop_map(|(capacity, period, unit)| Self {
+            capacity,
+            period,
+            unit,
+            level: q(capacity),
+        })
+    }
+
+    fn limit(&self) -> Limit {
+        let limit = Limit::gcra(self.capacity, Duration::from_micros(self.period));
+        match UNITS[self.unit] {
+            Some(unit) => limit.unit(unit),
+            None => limit,
+        }
+    }
+
+    fn refill(&mut self, wait: u64) {
+        let gain = q(wait) * q(self.capacity) / q(self.period);
+        self.level = (&self.level + gain).min(q(self.capacity));
+    }
+
+    fn time_until(&self, level: u64) -> Duration {
+        micros(((q(level) - &self.level) * q(self.period) / q(self.capacity)).max(q(0)))
+    }
 }
 
 proptest! {
@@ -150,6 +195,38 @@ proptest! {
             prop_assert_eq!(decision.is_allowed(), held.len() < capacity);
             prop_assert_eq!(decision.remaining() as usize, capacity.saturating_sub(held.len() + 1));
             held.extend(decision.into_permit());
+        }
+    }
+
+    #[test]
+    fn several_limits_in_several_units(
+        mut buckets in prop::collection::vec(Bucket::any(), 1..5),
+        steps in prop::collection::vec((0..8_u64, prop::array::uniform3(0..20_u64)), 1..40),
+    ) {
+        let clock = ManualClock::new();
+        let limits: Limits = buckets.iter().map(Bucket::limit).collect();
+        let store = MemoryStore::builder(limits).clock(clock.clone()).build();
+        for (wait, shares) in steps {
+            let wait = buckets[0].period * wait / 64;
+            clock.advance(Duration::from_micros(wait));
+            buckets.iter_mut().for_each(|bucket| bucket.refill(wait));
+            let costs: [u64; 3] = std::array::from_fn(|unit| {
+                let capacities = buckets.iter().filter(|bucket| bucket.unit == unit).map(|bucket| bucket.capacity);
+                (capacities.min().unwrap_or(0) * shares[unit]).div_ceil(32)
+            });
+            let check = store.check("k").cost(costs[0]).cost_of("tokens", costs[1]).cost_of("images", costs[2]);
+            let decision = check.into_future().now_or_never().unwrap().unwrap();
+
+            let waits: Vec<_> = buckets.iter().map(|bucket| bucket.time_until(costs[bucket.unit])).collect();
+            let retry_after = waits.iter().copied().max().filter(|wait| !wait.is_zero());
+            prop_assert_eq!((decision.is_allowed(), decision.retry_after()), (retry_after.is_none(), retry_after));
+            prop_assert_eq!(decision.limits().count(), buckets.len());
+            for ((status, bucket), wait) in decision.limits().zip(&mut buckets).zip(waits) {
+                if decision.is_allowed() { bucket.level -= q(costs[bucket.unit]) }
+                prop_assert_eq!((status.unit_name(), status.limit()), (UNITS[bucket.unit], bucket.capacity));
+                prop_assert_eq!(q(status.remaining()), bucket.level.floor());
+                prop_assert_eq!((status.reset_after(), status.is_violated()), (bucket.time_until(bucket.capacity), !wait.is_zero()));
+            }
         }
     }
 }

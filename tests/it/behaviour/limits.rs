@@ -1,6 +1,6 @@
 use tower_quota::{Limit, StoreExt};
 
-use super::{left, on_every_store, passes, rates};
+use super::{left, left_of_each, on_every_store, passes, rates, remaining};
 use crate::support::secs;
 
 on_every_store! {
@@ -77,5 +77,55 @@ on_every_store! {
             store.reset("k").await.unwrap();
             assert_eq!(passes(&store, 1).await, 1);
         }
+    }
+
+    async fn usage_survives_going_from_one_limit_to_several_and_back(backend) {
+        for first in rates(10) {
+            let several = [first.clone(), Limit::per_hour(20), Limit::sliding_window(30, secs(60))];
+            let store = backend.store(&first);
+            assert_eq!(passes(&store, 3).await, 3);
+            backend.set_limits(&store, several.clone());
+            assert_eq!(remaining(&store.check("k").cost(2).await.unwrap()), [5, 18, 28]);
+            backend.set_limits(&store, first);
+            assert_eq!(remaining(&store.check("k").await.unwrap()), [4]);
+            backend.set_limits(&store, several);
+            assert_eq!(left_of_each(&store).await, [4, 18, 28]);
+        }
+    }
+
+    async fn a_key_that_sat_out_several_changes_refills_at_the_rate_it_last_saw(backend) {
+        let store = backend.store(Limit::gcra(10, secs(10)));
+        assert_eq!(passes(&store, 10).await, 10);
+        for count in 11..400 {
+            backend.set_limits(&store, Limit::per_day(count));
+            drop(store.check(count).await.unwrap());
+        }
+        backend.advance(secs(4));
+        assert_eq!(left(&store).await, 393.0);
+    }
+
+    async fn a_calls_limit_and_the_stores_own_count_side_by_side(backend) {
+        for (own, brought) in rates(10).into_iter().zip(rates(20).into_iter().rev()) {
+            let (store, brought) = (backend.store(own), brought.named("brought"));
+            for spent in 1..=5 {
+                assert_eq!(store.check("k").limit(&brought).cost(3).await.unwrap().remaining(), 20 - 3 * spent);
+                assert_eq!(store.check("k").await.unwrap().remaining(), 10 - spent);
+            }
+        }
+    }
+
+    async fn usage_stays_exact_as_it_grows_past_64_bits_and_shrinks_again(backend) {
+        let store = backend.store(Limit::per_day(1_000_000_007));
+        let spend = async |cost: u64| store.check("k").cost(cost).await.unwrap();
+        let mut spent = 0;
+        for cost in [1, 100, 10_000, 1_000_000, 998_989_905] {
+            spent += cost;
+            assert_eq!(spend(cost).await.remaining(), 1_000_000_007 - spent);
+        }
+        assert!(!spend(2).await.is_allowed() && spend(1).await.is_allowed());
+        backend.advance(secs(43_200));
+        assert_eq!(left(&store).await, 500_000_003.5);
+        store.refund("k", 500_000_000).await.unwrap();
+        assert_eq!(spend(1).await.remaining_exact(), 1_000_000_002.5);
     }
 }

@@ -1,9 +1,11 @@
 //! What every store must do. Each test is written once, and runs on each backend.
 
 mod algorithms;
+mod figures;
 mod limits;
 mod operations;
 mod slots;
+mod units;
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -123,4 +125,24 @@ pub async fn passes(store: &impl Store, attempts: usize) -> usize {
 
 pub async fn left(store: &impl Store) -> f64 {
     store.peek("k").await.unwrap().remaining_exact()
+}
+
+/// What the key "k" has left of each of the store's limits.
+pub async fn left_of_each(store: &impl Store) -> Vec<u64> {
+    remaining(&store.peek("k").await.unwrap())
+}
+
+pub fn remaining(decision: &Decision) -> Vec<u64> {
+    decision.limits().map(LimitStatus::remaining).collect()
+}
+
+/// Each limit as `NAME REMAINING/LIMIT [UNIT] RESET [violated]`.
+pub fn each_limit(decision: &Decision) -> Vec<String> {
+    let describe = |status: &LimitStatus| {
+        let unit = status.unit_name().map(|unit| format!(" {unit}")).unwrap_or_default();
+        let verdict = if status.is_violated() { " violated" } else { "" };
+        let amounts = format!("{}/{}", status.remaining(), status.limit());
+        format!("{} {amounts}{unit} {:?}{verdict}", status.name(), status.reset_after())
+    };
+    decision.limits().map(describe).collect()
 }

@@ -65,3 +65,44 @@ async fn keys_in_memory_are_reported() {
     })
     .await;
 }
+
+#[tokio::test]
+async fn a_recorder_installed_after_the_layer_was_used_gets_what_follows() {
+    let store = MemoryStore::new(Limit::per_hour(99));
+    let app = app(RateLimitLayer::ip(store).metrics("late"));
+    statuses(&app, "/", &[], 5).await;
+    let recorders = [(); 2].map(|()| PrometheusBuilder::new().build_recorder());
+    for (recorder, count) in recorders.iter().zip([2, 3]) {
+        let _local = metrics::set_default_local_recorder(recorder);
+        statuses(&app, "/", &[], count).await;
+    }
+    for (recorder, count) in recorders.iter().zip([2, 3]) {
+        let text = recorder.handle().render();
+        assert!(
+            text.contains(&format!("outcome=\"allowed\",degraded=\"false\"}} {count}\n")),
+            "{text}"
+        );
+        assert!(text.contains(&format!("seconds_count{{layer=\"late\"}} {count}\n")), "{text}");
+    }
+}
+
+#[tokio::test]
+async fn counts_stay_with_their_own_layer_and_limit() {
+    let recorder = PrometheusBuilder::new().build_recorder();
+    let _local = metrics::set_default_local_recorder(&recorder);
+    let store = MemoryStore::new(Limit::unlimited());
+    let apps = ["a", "b"].map(|name| app(RateLimitLayer::ip(store.clone()).metrics(name)));
+    for (limit, count) in [("old", 1), ("new", 2), ("old", 2)] {
+        store.set_limits(Limit::per_hour(99).named(limit));
+        statuses(&apps[0], "/", &[], count).await;
+        statuses(&apps[1], "/", &[], count * 2).await;
+    }
+    let text = recorder.handle().render();
+    for (layer, limit, count) in
+        [("a", "old", 3), ("a", "new", 2), ("b", "old", 6), ("b", "new", 4)]
+    {
+        let labels =
+            format!(r#"layer="{layer}",limit="{limit}",outcome="allowed",degraded="false""#);
+        assert!(text.contains(&format!("{{{labels}}} {count}\n")), "{text}");
+    }
+}

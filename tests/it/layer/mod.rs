@@ -1,3 +1,4 @@
+mod gateway;
 mod grpc;
 mod ietf;
 mod joint;
@@ -8,4 +9,5 @@ mod queue;
 mod responses;
 mod settlement;
 mod sockets;
+mod units;
 mod visitor;

@@ -11,7 +11,7 @@ use crate::{
     support::{eventually, http::*},
 };
 
-fn clients() -> [(reqwest::Client, Version); 2] {
+pub fn clients() -> [(reqwest::Client, Version); 2] {
     [
         (client(), Version::HTTP_11),
         (client_builder().http2_prior_knowledge().build().unwrap(), Version::HTTP_2),

@@ -1,7 +1,7 @@
 use axum::{Router, body::Body};
-use http::Response;
+use http::{Response, request::Parts};
 use tower_quota::{
-    key::{SameSite, Visitor},
+    key::{IssuedCookies, SameSite, Visitor},
     *,
 };
 
@@ -102,5 +102,33 @@ async fn an_issued_cookie_is_valid_until_its_signed_expiry() {
         ),
     ] {
         assert_eq!(statuses(&app, "/", &[("cookie", cookie)], 1).await, [status]);
+    }
+}
+
+#[tokio::test]
+async fn a_wrapper_that_forwards_extract_issuing_issues_cookies() {
+    struct Wrapper(Visitor);
+    impl KeyExtractor for Wrapper {
+        fn extract(&self, request: &Parts) -> Result<Key, KeyError> {
+            self.0.extract(request)
+        }
+
+        fn extract_issuing(
+            &self,
+            request: &Parts,
+            cookies: &mut IssuedCookies,
+        ) -> Result<Key, KeyError> {
+            self.0.extract_issuing(request, cookies)
+        }
+    }
+    let store = || MemoryStore::new(Limit::per_hour(1));
+    for app in [
+        app(RateLimitLayer::new(Wrapper(visitor()), store())),
+        app(RateLimitLayer::new(key::User.or(Wrapper(visitor())), store())),
+        app(RateLimitLayer::new((key::Global, Wrapper(visitor())), store())),
+    ] {
+        let cookie = issued(&get(&app, "/").await).unwrap();
+        assert_eq!(issued(&get(&app, "/").await), None);
+        assert_eq!(statuses(&app, "/", &[("cookie", &cookie)], 2).await, [200, 429]);
     }
 }

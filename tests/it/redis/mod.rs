@@ -11,6 +11,7 @@ mod lone;
 mod parity;
 mod refusals;
 mod time;
+mod units;
 
 use tower_quota::{Limits, OnFailure, Redis, RedisStore};
 

@@ -11,7 +11,7 @@ use tower_quota::*;
 
 use super::strict;
 use crate::{
-    behaviour::{Backend, OneRedis},
+    behaviour::{Backend, OneRedis, each_limit},
     support::{redis::Server, secs},
 };
 
@@ -36,6 +36,19 @@ impl Dice {
         };
         let limit = if self.below(5) == 0 { limit.block_for(period / 2) } else { limit };
         if self.below(3) == 0 { limit.named(["a", "b"][self.below(2) as usize]) } else { limit }
+    }
+
+    fn limits_with_units(&mut self, size: u64, period: u64) -> Limits {
+        (0..=self.below(3))
+            .map(|_| {
+                let limit = self.limit(size, period);
+                match self.below(5) {
+                    0 | 1 => limit.unit("tokens"),
+                    2 => limit.unit("images"),
+                    _ => limit,
+                }
+            })
+            .collect()
     }
 }
 
@@ -63,6 +76,7 @@ fn figures(decision: &Decision) -> impl PartialEq + std::fmt::Debug {
         decision.granted(),
         times,
         decision.violated().collect::<Vec<_>>(),
+        each_limit(decision),
     )
 }
 
@@ -126,6 +140,79 @@ async fn random_sequences_get_identical_decisions_in_redis() {
         }
     }
     assert!(allowed > 2_000 && refused > 2_000, "{allowed} allowed, {refused} refused");
+}
+
+/// One step of a sequence with units, on the key "k".
+#[derive(Debug)]
+enum Step {
+    Refund(f64),
+    Check { is_peek: bool, is_partial: bool, costs: [f64; 3], limits: Option<Limits> },
+}
+
+impl Step {
+    async fn apply(&self, store: &impl Store) -> Decision {
+        match self {
+            Self::Refund(amount) => {
+                store.refund("k", *amount).await.unwrap();
+                Decision::unlimited()
+            }
+            Self::Check { is_peek, is_partial, costs: [plain, tokens, images], limits } => {
+                let check = if *is_peek { store.peek("k") } else { store.check("k") };
+                let check =
+                    if *is_partial { check.at_most(plain * 3.0) } else { check.cost(*plain) };
+                let check = check.cost_of("tokens", *tokens).cost_of("images", *images);
+                match limits {
+                    Some(limits) => check.limit(limits).await.unwrap(),
+                    None => check.await.unwrap(),
+                }
+            }
+        }
+    }
+}
+
+#[tokio::test]
+async fn random_sequences_with_units_and_changing_limits_get_identical_decisions_in_redis() {
+    let backend = OneRedis::start().await;
+    let (mut allowed, mut refused) = (0, 0);
+    for seed in 0..120 {
+        let mut dice = Dice(TestRng::from_seed(RngAlgorithm::ChaCha, &[seed; 32]));
+        let size = [7, 1_000, 999_999_937, 1_000_000_000_000][dice.below(4) as usize];
+        let period = [700, 1_000_000, 86_400_000_000, 31_536_000_000_007][dice.below(4) as usize];
+        let plans = [(); 3].map(|()| dice.limits_with_units(size, period));
+        let redis = backend.store(&plans[0]);
+        let memory = MemoryStore::builder(&plans[0]).clock(backend.clock().clone()).build();
+        let mut costs = [0.0; 3];
+        for round in 0..60 {
+            if dice.below(10) == 0 {
+                let plan = &plans[dice.below(3) as usize];
+                redis.set_limits(plan);
+                memory.set_limits(plan);
+            }
+            // Costs often repeat, so that remembered refusals answer too.
+            if dice.below(2) == 0 {
+                costs = costs.map(|_| (size * dice.below(100).saturating_sub(20)) as f64 / 400.0);
+            }
+            let step = match dice.below(12) {
+                0 => Step::Refund(costs[0]),
+                verb => Step::Check {
+                    is_peek: verb == 1,
+                    is_partial: verb == 2,
+                    costs,
+                    limits: (dice.below(8) == 0).then(|| plans[dice.below(3) as usize].clone()),
+                },
+            };
+            let (expected, seen) = (step.apply(&memory).await, step.apply(&redis).await);
+            assert_eq!(
+                figures(&seen),
+                figures(&expected),
+                "seed {seed}, round {round}: {step:?}, {plans:?}"
+            );
+            *(if seen.is_allowed() { &mut allowed } else { &mut refused }) += 1;
+            drop((expected, seen));
+            backend.advance(Duration::from_micros(period / 64 * dice.below(8).saturating_sub(3)));
+        }
+    }
+    assert!(allowed > 1_000 && refused > 1_000, "{allowed} allowed, {refused} refused");
 }
 
 #[tokio::test(flavor = "multi_thread")]

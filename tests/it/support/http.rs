@@ -79,3 +79,14 @@ pub fn figures(headers: &HeaderMap) -> String {
         })
         .join(" ")
 }
+
+/// A unit's limit, remaining and reset, with `-` for an absent one.
+pub fn figures_of(headers: &HeaderMap, unit: &str) -> String {
+    ["limit", "remaining", "reset"]
+        .map(|figure| {
+            let name = format!("x-ratelimit-{figure}-{unit}");
+            assert!(headers.get_all(&name).iter().count() <= 1, "{name} is repeated");
+            headers.get(&name).map_or("-", |value| value.to_str().unwrap())
+        })
+        .join(" ")
+}
