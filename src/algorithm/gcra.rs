@@ -2,7 +2,7 @@
 //! of rate and no interval is ever rounded.
 
 use super::{
-    maths::{Charge, divide_up, times, until},
+    maths::{Charge, divide_up, times},
     state::{State, Usage},
 };
 
@@ -32,13 +32,8 @@ impl Gcra {
     }
 
     #[inline]
-    pub(super) fn wait_for(&self, state: &State, amount: u64, now: u64) -> u64 {
-        let Usage { at, used } = state.usage();
-        let room = times(self.capacity.saturating_sub(amount), self.scale);
-        match used.saturating_sub(room) {
-            0 => 0,
-            excess => until(at, divide_up(excess, self.drain), now),
-        }
+    pub(super) fn time_to_free(&self, used: u128) -> u64 {
+        divide_up(used, self.drain)
     }
 
     pub(super) fn credit(&self, state: &mut State, amount: u64, charge: Option<Charge>) {

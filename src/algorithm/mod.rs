@@ -16,10 +16,10 @@ use std::mem::discriminant;
 
 use fixed_window::FixedWindow;
 use gcra::Gcra;
-use maths::{Charge, MAX_USED, divide_up, times};
+use maths::{Charge, MAX_USED, divide_up, times, until};
 use sliding_window::SlidingWindow;
 use slots::Slots;
-use state::State;
+use state::{State, Usage};
 use token_bucket::TokenBucket;
 
 use crate::limit::{Kind, SECOND};
@@ -28,6 +28,8 @@ use crate::limit::{Kind, SECOND};
 const MAX_SKEW: u64 = 15 * SECOND;
 
 /// The steps of a decision. Every step but `advance` expects a state that is advanced to `now`.
+///
+/// The two steps that are always inlined then share one reading of the state and of the variant.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Algorithm {
     Gcra(Gcra),
@@ -91,7 +93,7 @@ impl Algorithm {
     }
 
     /// Gives back the quota that time has earned, and ends a block that is over.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn advance(&self, state: &mut State, now: u64) {
         if state.usage().at > now + MAX_SKEW {
             state.rewind_to(now);
@@ -109,14 +111,18 @@ impl Algorithm {
     }
 
     /// How long until `amount`, at most the capacity, fits. Zero if it fits now.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn wait_for(&self, state: &State, amount: u64, now: u64) -> u64 {
+        let Usage { at, used } = state.usage();
+        let room = self.capacity().saturating_sub(amount);
+        let excess = used.saturating_sub(times(room, self.scale()));
         match self {
-            Self::Gcra(gcra) => gcra.wait_for(state, amount, now),
-            Self::TokenBucket(bucket) => bucket.wait_for(state, amount, now),
-            Self::FixedWindow(window) => window.bucket().wait_for(state, amount, now),
-            Self::SlidingWindow(window) => window.wait_for(state, amount, now),
-            Self::Slots(slots) => slots.wait_for(state, amount),
+            _ if excess == 0 => 0,
+            Self::Gcra(gcra) => until(at, gcra.time_to_free(excess), now),
+            Self::TokenBucket(bucket) => until(at, bucket.time_to_free(excess), now),
+            Self::FixedWindow(window) => until(at, window.bucket().time_to_free(excess), now),
+            Self::SlidingWindow(window) => window.wait_until_at_most(room, state, now),
+            Self::Slots(_) => slots::RETRY_HINT,
         }
     }
 

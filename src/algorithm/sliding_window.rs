@@ -31,11 +31,8 @@ impl SlidingWindow {
         state.set_usage(usage);
     }
 
-    pub(super) fn wait_for(&self, state: &State, amount: u64, now: u64) -> u64 {
-        let mut room = self.capacity.saturating_sub(amount);
-        if state.usage().used <= room.into() {
-            return 0;
-        }
+    /// How long until the window holds no more than `room`.
+    pub(super) fn wait_until_at_most(&self, mut room: u64, state: &State, now: u64) -> u64 {
         for bucket in state.log().iter().rev() {
             match room.checked_sub(bucket.amount) {
                 Some(left) => room = left,

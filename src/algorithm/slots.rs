@@ -4,7 +4,7 @@ use super::state::{State, Usage};
 use crate::limit::SECOND;
 
 /// Nobody knows when a slot will be freed, so clients are told to try again in a second.
-const RETRY_HINT: u64 = SECOND;
+pub(super) const RETRY_HINT: u64 = SECOND;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Slots {
@@ -16,11 +16,5 @@ impl Slots {
     pub(super) fn advance(&self, state: &mut State, now: u64) {
         let usage = state.usage();
         state.set_usage(Usage { at: usage.at.max(now), ..usage });
-    }
-
-    #[inline]
-    pub(super) fn wait_for(&self, state: &State, amount: u64) -> u64 {
-        let fits = state.usage().used + u128::from(amount) <= self.capacity.into();
-        if fits { 0 } else { RETRY_HINT }
     }
 }

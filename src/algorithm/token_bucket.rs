@@ -1,7 +1,7 @@
 //! A bucket refilled in whole steps. `Usage::at` is the last step.
 
 use super::{
-    maths::{Charge, divide_up, times, until},
+    maths::{Charge, divide_up, times},
     state::{State, Usage},
 };
 
@@ -34,13 +34,8 @@ impl TokenBucket {
     }
 
     #[inline]
-    pub(super) fn wait_for(&self, state: &State, amount: u64, now: u64) -> u64 {
-        let Usage { at, used } = state.usage();
-        let room = self.capacity.saturating_sub(amount);
-        match used.saturating_sub(room.into()) {
-            0 => 0,
-            excess => until(at, divide_up(excess, self.refill).saturating_mul(self.every), now),
-        }
+    pub(super) fn time_to_free(&self, used: u128) -> u64 {
+        divide_up(used, self.refill).saturating_mul(self.every)
     }
 
     pub(super) fn credit(&self, state: &mut State, amount: u64, charge: Option<Charge>) {

@@ -40,7 +40,7 @@ impl Charges {
         unit: Option<Unit>,
         decision: &Decision,
     ) -> Option<Self> {
-        let amount = unit.map_or(decision.granted, |unit| query.cost.of(&unit));
+        let amount = unit.map_or(decision.details.granted, |unit| query.cost.of(&unit));
         let statuses: Vec<_> = (decision.limits())
             .filter(|status| status.target == index && status.unit() == unit.as_ref())
             .collect();

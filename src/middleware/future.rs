@@ -71,7 +71,7 @@ where
                 StateProjection::Calling { response, admission } => {
                     let result = ready!(response.poll(cx));
                     // Taken out, so that an error frees the slot though the caller keeps this future.
-                    let permit = admission.decision.permit.take();
+                    let permit = admission.decision.details.permit.take();
                     let mut response = result?;
                     admission.write_headers(&mut response);
                     let Some(refund) = admission.refund.take() else {

@@ -121,13 +121,11 @@ impl<K: KeyExtractor, S: Store> Limiter<K, S> {
         &self,
         request: &mut Parts,
         query: Option<&Query>,
-        mut decision: Decision,
+        decision: Decision,
         cookies: IssuedCookies,
     ) -> Admission {
         let options = &self.options;
-        // The wait is over, and a watch that lives on makes every release do more.
-        decision.watch = None;
-        if let Some(permit) = &decision.permit {
+        if let Some(permit) = &decision.details.permit {
             share(permit, request);
         }
         let mut refund = None;

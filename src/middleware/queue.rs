@@ -158,7 +158,7 @@ impl Drop for Place {
 
 /// The key with the longest wait.
 fn short_key<'a>(query: &'a Query, refusal: &Decision) -> Option<&'a Key> {
-    let longest = refusal.statuses.iter().max_by_key(|status| status.retry)?;
+    let longest = refusal.statuses().iter().max_by_key(|status| status.retry)?;
     query.keys().nth(longest.target)
 }
 
@@ -167,12 +167,13 @@ async fn turn_away<S: Store>(store: &S, mut query: Query) -> Result<Decision, St
     query.mode = Mode::Peek;
     let mut decision = store.decide(&query).await?;
     if decision.is_allowed() {
-        let limited = decision.statuses.iter_mut().filter(|status| !status.is_unlimited());
+        let limited =
+            decision.details.statuses_mut().iter_mut().filter(|status| !status.is_unlimited());
         let tightest = limited.min_by_key(|status| (status.unit().is_some(), status.slack()));
         if let Some(spoken_for) = tightest {
             spoken_for.remaining = 0;
             spoken_for.retry = SECOND;
-            decision.retry = SECOND;
+            decision.details.allowed = false;
         }
     }
     Ok(decision)

@@ -54,10 +54,12 @@ impl Quota {
         reporter: Arc<Reporter>,
     ) -> Self {
         let store = store.clone();
+        let mut decision = decision.clone();
+        // Keeping this must not keep a slot.
+        decision.details.permit = None;
         Self(Arc::new(Shared {
-            // Without the permit, so that keeping this does not keep a slot.
-            decision: Decision { permit: None, ..decision.clone() },
             query: query.filter(|_| decision.is_allowed()).cloned(),
+            decision,
             charges: Mutex::default(),
             adjust: Box::new(move |adjustment| store.adjust(adjustment)),
             reporter,
@@ -77,7 +79,8 @@ impl Quota {
     /// and again with a newer total. The response's headers still show the first charge.
     ///
     /// The memory and Redis stores get the correction even if the reply is dropped, so a `Drop` can
-    /// settle. After an error, calling it again repeats a further charge but never a refund.
+    /// settle. A raise that Redis has not answered yet cannot be lowered again, so await it first.
+    /// After an error, calling it again repeats a further charge but never a refund.
     pub fn settle(&self, true_cost: impl Amount) -> Reply<()> {
         match true_cost.millionths() {
             Some(cost) => self.confirm(self.send(None, cost)),

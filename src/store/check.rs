@@ -24,10 +24,12 @@ pub struct Check<'a, S> {
 impl<'a, S: Store> Check<'a, S> {
     #[inline]
     pub(super) fn new(store: &'a S, key: Key, mode: Mode) -> Self {
-        let mut check =
-            Self { store, query: Query::new(mode), bad_cost: false, bad_unit_cost: None };
-        check.query.targets.push(Target { key, limits: None });
-        check
+        Self {
+            store,
+            query: Query::of(Target { key, limits: None }, mode),
+            bad_cost: false,
+            bad_unit_cost: None,
+        }
     }
 
     /// Charges the limits that have no unit `cost`, in place of 1.
@@ -124,7 +126,8 @@ impl<S: Store> IntoFuture for Check<'_, S> {
     type Output = Result<Decision, StoreError>;
     type IntoFuture = CheckFuture;
 
-    #[inline]
+    // Out of line, the whole query is copied on its way in.
+    #[inline(always)]
     fn into_future(self) -> CheckFuture {
         CheckFuture(self.send())
     }

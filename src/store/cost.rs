@@ -1,24 +1,25 @@
 //! What a check costs each limit.
 
 use parking_lot::RwLock;
-use smallvec::SmallVec;
 
-use super::limits::PreparedLimit;
+use super::{few::Few, limits::PreparedLimit};
 use crate::limit::{Unit, amount::ONE};
 
 /// In millionths.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone)]
 pub(crate) struct Cost {
     /// For the limits that have no unit.
     pub plain: u64,
-    by_unit: SmallVec<[(Unit, u64); 2]>,
+    by_unit: Few<(Unit, u64)>,
 }
 
 impl Cost {
     /// Replaces an earlier amount for the same unit.
     pub(crate) fn set(&mut self, unit: Unit, amount: u64) {
-        self.by_unit.retain(|(known, _)| *known != unit);
-        self.by_unit.push((unit, amount));
+        match self.by_unit.iter_mut().find(|(known, _)| *known == unit) {
+            Some((_, earlier)) => *earlier = amount,
+            None => self.by_unit.push((unit, amount)),
+        }
     }
 
     pub(crate) fn of(&self, unit: &Unit) -> u64 {
@@ -42,14 +43,20 @@ impl Cost {
 
     /// Whether `limit` is zero and refuses this. One with a unit refuses only a cost in that unit.
     pub(super) fn is_barred_by(&self, limit: &PreparedLimit) -> bool {
-        limit.source.kind.capacity() == Some(0) && self.share_of(limit, ONE) > 0
+        limit.capacity == 0 && self.share_of(limit, ONE) > 0
+    }
+}
+
+impl PartialEq for Cost {
+    fn eq(&self, other: &Self) -> bool {
+        self.plain == other.plain && *self.by_unit == *other.by_unit
     }
 }
 
 impl Default for Cost {
     #[inline]
     fn default() -> Self {
-        Self { plain: ONE, by_unit: SmallVec::new() }
+        Self { plain: ONE, by_unit: Few::None }
     }
 }
 

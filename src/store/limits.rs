@@ -8,6 +8,9 @@ use crate::{
     limit::{Kind, Limit, Unit},
 };
 
+/// The capacity of a limit that allows everything, and what remains of it.
+pub(crate) const UNLIMITED: u64 = u64::MAX;
+
 /// One or more limits that pass or fail together.
 ///
 /// Whatever takes limits accepts a [`Limit`], an array or a `Vec`, and converts it to this.
@@ -19,13 +22,14 @@ use crate::{
 pub struct Limits(Arc<[Arc<PreparedLimit>]>);
 
 /// A limit together with its arithmetic, and the identity that its state is kept under.
-#[derive(Debug, Clone)]
+#[derive(Debug)]
 pub(crate) struct PreparedLimit {
     /// Part of the Redis storage format. Slots never share an id with a rate.
     pub id: Arc<str>,
     /// As in headers and errors: the given name, or the position.
     pub name: Arc<str>,
     pub source: Limit,
+    pub capacity: u64,
     pub algorithm: Option<Algorithm>,
     /// How Redis spells this limit, worked out on first use.
     #[cfg(feature = "redis")]
@@ -47,11 +51,6 @@ impl Limits {
     #[cfg(feature = "redis")]
     pub(super) fn has_state(&self) -> bool {
         self.0.iter().any(|limit| limit.algorithm.is_some())
-    }
-
-    /// Equal limits with reference counts of their own, which other threads do not contend for.
-    pub(super) fn unshared(&self) -> Self {
-        Self(self.0.iter().map(|limit| Arc::new(PreparedLimit::clone(limit))).collect())
     }
 
     /// Names unnamed limits `clause.position`, to tell them from those of the layer's own key.
@@ -82,6 +81,7 @@ impl PreparedLimit {
             id,
             name,
             algorithm: Algorithm::of(source.kind),
+            capacity: source.kind.capacity().unwrap_or(UNLIMITED),
             source,
             #[cfg(feature = "redis")]
             stored_head: std::sync::OnceLock::new(),

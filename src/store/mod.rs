@@ -5,6 +5,7 @@ mod check;
 mod clock;
 pub(crate) mod cost;
 mod ext;
+mod few;
 mod ledger;
 pub(crate) mod limits;
 mod memory;

@@ -5,10 +5,9 @@ use std::sync::{
     atomic::{AtomicU64, Ordering::SeqCst},
 };
 
-use smallvec::SmallVec;
-
 use super::{
     cost::Cost,
+    few::Few,
     limits::{Limits, PreparedLimit},
 };
 use crate::{
@@ -45,7 +44,7 @@ impl Target {
 #[derive(Debug, Clone)]
 pub struct Query {
     /// No two have the same key.
-    pub(crate) targets: SmallVec<[Target; 2]>,
+    pub(crate) targets: Few<Target>,
     pub(crate) cost: Cost,
     pub(crate) mode: Mode,
     /// Whether the caller waits after a refusal, and so wants to hear when quota is freed.
@@ -73,8 +72,18 @@ impl Query {
     /// A query with no key yet.
     #[inline]
     pub(crate) fn new(mode: Mode) -> Self {
+        Self::with_targets(Few::None, mode)
+    }
+
+    #[inline]
+    pub(super) fn of(target: Target, mode: Mode) -> Self {
+        Self::with_targets(Few::One([target]), mode)
+    }
+
+    #[inline]
+    fn with_targets(targets: Few<Target>, mode: Mode) -> Self {
         Self {
-            targets: SmallVec::new(),
+            targets,
             cost: Cost::default(),
             mode,
             waits: false,

@@ -23,7 +23,7 @@ pub(crate) fn deadline_in(max_wait: Duration) -> Instant {
 /// Sleeps until asking again may help. Returns false, at once, if the decision stands.
 pub(crate) async fn pause(decision: &Decision, deadline: Instant) -> bool {
     let Some(next) = next_attempt(decision, deadline) else { return false };
-    match &decision.watch {
+    match &decision.details.watch {
         Some(watch) => drop(timeout_at(next, watch.fired()).await),
         None => sleep_until(next).await,
     }
@@ -32,7 +32,7 @@ pub(crate) async fn pause(decision: &Decision, deadline: Instant) -> bool {
 
 /// When to ask again, or `None` if the decision stands.
 pub(crate) fn next_attempt(decision: &Decision, deadline: Instant) -> Option<Instant> {
-    if decision.is_allowed() || decision.retry == NEVER {
+    if decision.is_allowed() || decision.retry() == NEVER {
         return None;
     }
     let now = Instant::now();
@@ -41,8 +41,8 @@ pub(crate) fn next_attempt(decision: &Decision, deadline: Instant) -> Option<Ins
     }
     // Redis may come back with a free slot, and the local fallback would not say so.
     let hears_all = !decision.is_degraded()
-        && decision.watch.as_ref().is_some_and(|watch| watch.hears == Hears::All);
-    match decision.statuses.iter().map(certain_wait).max().unwrap_or(0) {
+        && decision.details.watch.as_ref().is_some_and(|watch| watch.hears == Hears::All);
+    match decision.statuses().iter().map(certain_wait).max().unwrap_or(0) {
         0 if hears_all => Some(deadline),
         0 => Some(deadline.min(now + POLL_INTERVAL)),
         wait => now.checked_add(Duration::from_micros(wait)).filter(|&next| next <= deadline),

@@ -57,8 +57,9 @@ impl Metrics {
             handles.latency().record(now.saturating_duration_since(start));
             let Ok(decision) = answer else { return };
             count(handles, decision, shadow);
-            if let Some(permit) = decision.permit.take() {
-                decision.permit = Some(Permit::new((permit, InUse::new(handles.slots_in_use()))));
+            if let Some(permit) = decision.details.permit.take() {
+                decision.details.permit =
+                    Some(Permit::new((permit, InUse::new(handles.slots_in_use()))));
             }
         });
     }

@@ -128,12 +128,12 @@ impl Headers {
         let headers = response.headers_mut();
         self.write_figures(decision, headers);
         if self.retry_after
-            && decision.retry != NEVER
+            && decision.retry() != NEVER
             && let Ok(Entry::Vacant(entry)) = headers.try_entry(RETRY_AFTER)
         {
             let format =
                 if self.retry_after_as_date { ResetFormat::HttpDate } else { ResetFormat::Seconds };
-            drop(entry.try_insert(format.value(decision.retry)));
+            drop(entry.try_insert(format.value(decision.retry())));
         }
     }
 
@@ -142,7 +142,7 @@ impl Headers {
             if let Some(tightest) = decision.tightest(None) {
                 self.write_three(Names::PLAIN, tightest, decision, headers);
             }
-            for status in &decision.statuses {
+            for status in decision.statuses().iter() {
                 if let Some(unit) = status.unit()
                     && decision.tightest(Some(unit)).is_some_and(|it| ptr::eq(it, status))
                     && let Some(names) = Names::of(unit)

@@ -71,7 +71,7 @@ fn time(status: &LimitStatus, decision: &Decision) -> Option<u64> {
         _ if status.is_slots() || status.retry == NEVER => None,
         None => Some(status.reset),
         Some(_) if status.is_violated() => Some(status.retry),
-        Some(_) => Some(status.reset).filter(|&reset| reset <= decision.retry),
+        Some(_) => Some(status.reset).filter(|&reset| reset <= decision.retry()),
     }
 }
 

@@ -3,6 +3,7 @@
 use std::{
     mem,
     ops::{Deref, DerefMut},
+    slice,
     sync::Arc,
 };
 
@@ -35,6 +36,40 @@ pub(in crate::store) struct Cell {
     /// The limit as last seen, which governs the state until a check brings another.
     pub limit: Arc<PreparedLimit>,
     pub state: State,
+}
+
+impl Accounts for Account<'_> {
+    #[inline]
+    fn count(&self) -> usize {
+        1
+    }
+
+    #[inline]
+    fn account(&mut self, _index: usize) -> Option<Account<'_>> {
+        let states = match &mut self.states {
+            States::Only(state) => States::Only(state),
+            States::Cells(cells) => States::Cells(cells),
+        };
+        Some(Account { limits: self.limits, states })
+    }
+}
+
+/// An account whose type says that it has one limit, so that the ledger's loops compile away.
+pub(super) struct OneLimit<'a> {
+    pub limit: &'a Arc<PreparedLimit>,
+    pub state: &'a mut State,
+}
+
+impl Accounts for OneLimit<'_> {
+    #[inline]
+    fn count(&self) -> usize {
+        1
+    }
+
+    #[inline]
+    fn account(&mut self, _index: usize) -> Option<Account<'_>> {
+        Some(Account { limits: slice::from_ref(self.limit), states: States::Only(self.state) })
+    }
 }
 
 impl States<'_> {

@@ -21,7 +21,8 @@ pub(in crate::store) fn adjust(mut account: Account<'_>, adjustment: &Adjustment
     match &adjustment.change {
         // Redis does not store units, so only the account's limits can say which states have one.
         Change::Refund => account.for_each_state(|stored, state| {
-            if !limits.iter().any(|limit| limit.id == stored.id && limit.unit().is_some()) {
+            let mut with_state = limits.iter().filter(|limit| limit.algorithm.is_some());
+            if !with_state.any(|limit| limit.id == stored.id && limit.unit().is_some()) {
                 credit(stored, state, None);
             }
         }),

@@ -1,6 +1,6 @@
 //! Charges every limit of every key, or none.
 
-use super::account::Accounts;
+use super::account::{Account, Accounts, OneLimit, States};
 use crate::{
     algorithm::{Algorithm, state::State},
     store::{
@@ -8,7 +8,7 @@ use crate::{
         limits::PreparedLimit,
         outcome::{
             decision::Decision,
-            status::{LimitStatus, NEVER, UNLIMITED},
+            status::{LimitStatus, NEVER},
         },
         query::Mode,
     },
@@ -25,6 +25,8 @@ pub(in crate::store) fn decide(
     now: u64,
     decision: &mut Decision,
 ) {
+    let details = &mut *decision.details;
+
     // First, what each limit says.
     let mut granted = cost.plain;
     for target in 0..accounts.count() {
@@ -42,28 +44,26 @@ pub(in crate::store) fn decide(
             } else if cost.is_barred_by(limit) {
                 retry = NEVER;
             }
-            decision.retry = decision.retry.max(retry);
-            let capacity = limit.source.kind.capacity().unwrap_or(UNLIMITED);
-            decision.statuses.push(LimitStatus {
-                limit: Some(limit.clone()),
-                capacity,
-                remaining: capacity,
-                retry,
-                reset: 0,
-                decided_at: now,
-                target,
-            });
+            details.allowed &= retry == 0;
+            let status = details.add_for(limit);
+            status.target = target;
+            status.retry = retry;
+            status.decided_at = now;
         }
     }
 
     // Then the charges or blocks, and where they leave each limit.
-    let charges = decision.is_allowed() && mode != Mode::Peek;
-    decision.granted = if charges { granted } else { 0 };
-    let mut statuses = decision.statuses.iter_mut();
+    let charges = details.allowed && mode != Mode::Peek;
+    details.granted = if charges { granted } else { 0 };
+    let mut statuses = details.statuses_mut().iter_mut();
     for target in 0..accounts.count() {
         let Some(mut account) = accounts.account(target) else { continue };
         for (limit, status) in account.limits.iter().zip(&mut statuses) {
-            let Some(algorithm) = &limit.algorithm else { continue };
+            let Some(algorithm) = &limit.algorithm else {
+                status.remaining = limit.capacity;
+                status.reset = 0;
+                continue;
+            };
             let state = account.states.open(limit, now);
             if charges {
                 algorithm.charge(state, cost.share_of(limit, granted));
@@ -71,13 +71,30 @@ pub(in crate::store) fn decide(
                 start_block(limit, state, now);
             }
             describe(algorithm, state, now, status);
-            decision.retry = decision.retry.max(status.retry);
         }
     }
 }
 
-/// How long until `amount` passes.
+/// [`decide`], for a single key.
 #[inline]
+pub(in crate::store) fn decide_for(
+    mut account: Account<'_>,
+    cost: &Cost,
+    mode: Mode,
+    now: u64,
+    decision: &mut Decision,
+) {
+    match account {
+        Account { limits: [limit], states: States::Only(state) } => {
+            decide(&mut OneLimit { limit, state }, cost, mode, now, decision);
+        }
+        _ => decide(&mut account, cost, mode, now, decision),
+    }
+}
+
+// This and `describe` each run once for a limit, and a call costs as much as their work.
+/// How long until `amount` passes.
+#[inline(always)]
 fn retry_time(algorithm: &Algorithm, state: &State, amount: u64, now: u64) -> u64 {
     if amount > algorithm.capacity() {
         return NEVER;
@@ -93,12 +110,13 @@ fn start_block(limit: &PreparedLimit, state: &mut State, now: u64) {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn describe(algorithm: &Algorithm, state: &State, now: u64, status: &mut LimitStatus) {
     let blocked_for = state.blocked_until().saturating_sub(now);
     status.remaining = if blocked_for > 0 { 0 } else { algorithm.available(state) };
     status.retry = status.retry.max(blocked_for);
-    if !matches!(algorithm, Algorithm::Slots(_)) {
-        status.reset = algorithm.wait_for(state, status.capacity, now).max(blocked_for);
-    }
+    status.reset = match algorithm {
+        Algorithm::Slots(_) => 0,
+        _ => algorithm.wait_for(state, algorithm.capacity(), now).max(blocked_for),
+    };
 }

@@ -1,5 +1,6 @@
 //! The store for one process.
 
+mod apply;
 mod builder;
 mod entry;
 mod eviction;
@@ -10,17 +11,12 @@ mod slots;
 mod table;
 mod transaction;
 
-use std::{fmt, slice, sync::Arc};
+use std::{fmt, sync::Arc};
 
 pub use builder::MemoryStoreBuilder;
 use table::Table;
-use transaction::Transaction;
 
-use super::{
-    Adjustment, Decision, LimitStatus, Limits, Query, Reply, Store,
-    ledger::{self, Accounts},
-    wakeups::Hears,
-};
+use super::{Adjustment, Decision, Limits, Query, Reply, Store};
 use crate::key::Key;
 
 /// Keeps state in this process. Clones share it.
@@ -60,53 +56,13 @@ impl MemoryStore {
 }
 
 impl Store for MemoryStore {
+    #[inline]
     fn decide(&self, query: &Query) -> Reply<Decision> {
-        let table = &self.0;
-        let mut decision = Decision::unlimited();
-        if query.waits {
-            decision.watch = Some(table.wakeups.watch(query.keys(), Hears::All));
-        }
-
-        let context = table.context();
-        {
-            let mut transaction = Transaction::new();
-            transaction.open(table, &query.targets, query.is_peek());
-            ledger::decide(&mut transaction, &query.cost, query.mode, context.now, &mut decision);
-            if !query.is_peek()
-                && let Err(full) = transaction.commit(Some(!decision.is_allowed()), context)
-            {
-                return Reply::ready(Err(full));
-            }
-        }
-
-        let is_charged = decision.is_allowed() && !query.is_peek();
-        if is_charged && decision.statuses.iter().any(LimitStatus::is_slots) {
-            decision.permit = Some(slots::permit(table, query, &decision));
-        }
-        for unit in query.cost.units() {
-            if !decision.statuses.iter().any(|status| status.unit() == Some(unit)) {
-                table.unknown_units.report(unit);
-            }
-        }
-        Reply::ready(Ok(decision))
+        Reply::ready(apply::decide(&self.0, query))
     }
 
     fn adjust(&self, adjustment: &Adjustment) -> Reply<()> {
-        let table = &self.0;
-        let context = table.context();
-        let mut transaction = Transaction::new();
-        transaction.open(table, slice::from_ref(&adjustment.target), false);
-        if let Some(account) = transaction.account(0) {
-            ledger::adjust(account, adjustment, context.now);
-        }
-        let result = transaction.commit(None, context);
-        drop(transaction);
-
-        if result.is_ok() {
-            adjustment.note_time(context.now);
-            table.wakeups.wake(&adjustment.target.key);
-        }
-        Reply::ready(result)
+        Reply::ready(apply::adjust(&self.0, adjustment))
     }
 
     fn forget(&self, key: &Key) -> Reply<()> {

@@ -63,7 +63,7 @@ pub(super) struct Place {
 
 pub(super) struct Shard {
     pub entries: HashTable<Entry>,
-    /// The shard's own copy of the store's limits, so that using them contends with no other shard.
+    /// Each shard has the store's limits, so that reading them costs nothing beyond the lock.
     pub limits: Limits,
     pub no_room_until: u64,
 }
@@ -84,7 +84,7 @@ impl Context<'_> {
 
 impl Shard {
     pub(super) fn new(limits: &Limits) -> Self {
-        Self { entries: HashTable::new(), limits: limits.unshared(), no_room_until: 0 }
+        Self { entries: HashTable::new(), limits: limits.clone(), no_room_until: 0 }
     }
 
     /// The key's bucket in `entries`, which holds until the next insertion or removal.
@@ -101,7 +101,7 @@ impl Shard {
         if !inline_entries_fit {
             self.entries.iter_mut().for_each(|entry| entry.move_to_heap(&self.limits));
         }
-        self.limits = limits.unshared();
+        self.limits = limits.clone();
     }
 
     /// Counts one more key, evicting others if it must. The caller then inserts or gives it up.

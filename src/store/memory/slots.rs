@@ -20,7 +20,7 @@ struct HeldSlots {
 /// The permit for the slots that an allowed check has taken.
 pub(super) fn permit(table: &Arc<Table>, query: &Query, decision: &Decision) -> Permit {
     let mut slots = SmallVec::new();
-    for status in &decision.statuses {
+    for status in decision.statuses().iter() {
         if let Some(limit) = status.limit.as_ref().filter(|limit| limit.holds_slots())
             && let Some(target) = query.targets.get(status.target)
         {

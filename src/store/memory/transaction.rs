@@ -1,7 +1,4 @@
-//! Lends several keys' entries to the ledger, as one step.
-//!
-//! Known keys are changed in place. Work that may have to be undone runs on copies: a peek, and
-//! anything with a new key, which the store may have no room for.
+//! Locks several keys, and lends their entries to the ledger as one step.
 
 use arrayvec::ArrayVec;
 use parking_lot::MutexGuard;
@@ -21,7 +18,8 @@ use crate::store::{
 pub(super) struct Transaction<'a> {
     locks: ArrayVec<MutexGuard<'a, Shard>, MAX_TARGETS>,
     keys: ArrayVec<OpenKey<'a>, MAX_TARGETS>,
-    /// One for each key, or none.
+    /// One for each key, or none. A peek works on copies. So does a check with a new key, since
+    /// the store may have no room for that one, and then nothing must change.
     copies: ArrayVec<Entry, MAX_TARGETS>,
 }
 
@@ -72,19 +70,17 @@ impl<'a> Transaction<'a> {
         }
     }
 
-    /// Keeps the ledger's work. `was_refused` is `None` if that was no check.
+    /// Keeps the ledger's work.
     #[inline]
     pub(super) fn commit(
         &mut self,
-        was_refused: Option<bool>,
+        was_refused: bool,
         context: Context<'_>,
     ) -> Result<(), StoreError> {
         for index in 0..self.keys.len() {
             let brought = self.keys[index].brought;
             let Some((entry, own)) = self.entry(index) else { continue };
-            if let Some(was_refused) = was_refused {
-                entry.set_refused(was_refused);
-            }
+            entry.set_refused(was_refused);
             entry.tidy(own, brought, context.now);
         }
         if self.copies.is_empty() { Ok(()) } else { self.store_copies(context) }

@@ -1,8 +1,7 @@
 use std::{sync::Arc, time::Duration};
 
-use smallvec::SmallVec;
-
 use super::{
+    details::Reused,
     permit::Permit,
     status::{LimitStatus, NEVER},
 };
@@ -22,21 +21,14 @@ use crate::{
 #[derive(Debug, Clone)]
 #[must_use = "a check can be refused: look at `is_allowed`"]
 pub struct Decision {
-    pub(crate) statuses: SmallVec<[LimitStatus; 2]>,
-    /// The longest of the limits' retry times, so zero for a pass.
-    pub(crate) retry: u64,
-    pub(crate) granted: u64,
-    pub(crate) degraded: bool,
-    pub(crate) permit: Option<Permit>,
-    /// For a query that will wait if it is refused.
-    pub(crate) watch: Option<Arc<Watch>>,
+    pub(crate) details: Reused,
 }
 
 impl Decision {
     /// Whether the check passed.
     #[inline]
     pub fn is_allowed(&self) -> bool {
-        self.retry == 0
+        self.details.allowed
     }
 
     /// The capacity of the tightest limit, rounded down; `u64::MAX` when unlimited.
@@ -58,14 +50,14 @@ impl Decision {
 
     /// What was charged: the cost, a part of it for [`at_most`](crate::Check::at_most), or zero.
     pub fn granted(&self) -> f64 {
-        to_units(self.granted)
+        to_units(self.details.granted)
     }
 
     /// When the same check will pass all its limits, if nobody else spends the quota.
     ///
     /// `None` when allowed, or when the cost can never pass. One second for want of a slot.
     pub fn retry_after(&self) -> Option<Duration> {
-        match self.retry {
+        match self.retry() {
             0 | NEVER => None,
             micros => Some(Duration::from_micros(micros)),
         }
@@ -78,7 +70,7 @@ impl Decision {
 
     /// Whether this was decided without Redis, by the store's failure policy.
     pub fn is_degraded(&self) -> bool {
-        self.degraded
+        self.details.degraded
     }
 
     /// The figures of each limit, in order, key after key.
@@ -97,7 +89,7 @@ impl Decision {
     /// # Ok(()) }
     /// ```
     pub fn limits(&self) -> impl Iterator<Item = &LimitStatus> {
-        self.statuses.iter().filter(|status| status.limit.is_some())
+        self.statuses().iter().filter(|status| status.limit.as_ref().is_some())
     }
 
     /// The names of the limits that refused. An unnamed limit goes by its position.
@@ -106,22 +98,17 @@ impl Decision {
     }
 
     /// The slot that this check took. Until now, the decision itself held it.
-    pub fn into_permit(self) -> Option<Permit> {
-        self.permit
+    pub fn into_permit(mut self) -> Option<Permit> {
+        self.details.permit.take()
     }
 
     /// For a custom [`Store`](crate::Store): a pass that granted 1.
     pub fn allowed(limit: u64, remaining: impl Amount, reset_after: Duration) -> Self {
+        let mut status = LimitStatus::new(None, limit.saturating_mul(ONE));
+        status.remaining = remaining.millionths().unwrap_or(0);
+        status.reset = micros(reset_after);
         let mut decision = Self::unlimited();
-        decision.statuses.push(LimitStatus {
-            limit: None,
-            capacity: limit.saturating_mul(ONE),
-            remaining: remaining.millionths().unwrap_or(0),
-            retry: 0,
-            reset: micros(reset_after),
-            decided_at: 0,
-            target: 0,
-        });
+        decision.details.add(status);
         decision
     }
 
@@ -133,9 +120,9 @@ impl Decision {
         retry_after: Option<Duration>,
     ) -> Self {
         let mut decision = Self::allowed(limit, remaining, reset_after).with_granted(0);
-        decision.retry = retry_after.map_or(NEVER, |wait| micros(wait).max(1));
-        for status in &mut decision.statuses {
-            status.retry = decision.retry;
+        decision.details.allowed = false;
+        for status in decision.details.statuses_mut().iter_mut() {
+            status.retry = retry_after.map_or(NEVER, |wait| micros(wait).max(1));
         }
         decision
     }
@@ -143,30 +130,42 @@ impl Decision {
     /// For a custom store: a pass under no limit, for which the layer sends no headers.
     #[inline]
     pub fn unlimited() -> Self {
-        Self {
-            statuses: SmallVec::new(),
-            retry: 0,
-            granted: ONE,
-            degraded: false,
-            permit: None,
-            watch: None,
-        }
+        Self { details: Reused::default() }
     }
 
     /// For a custom store: sets [`granted`](Self::granted).
-    pub fn with_granted(self, amount: impl Amount) -> Self {
-        Self { granted: amount.millionths().unwrap_or(0), ..self }
+    pub fn with_granted(mut self, amount: impl Amount) -> Self {
+        self.details.granted = amount.millionths().unwrap_or(0);
+        self
     }
 
     /// For a custom store: attaches the slot that was taken.
-    pub fn with_permit(self, permit: Permit) -> Self {
-        Self { permit: Some(permit), ..self }
+    pub fn with_permit(mut self, permit: Permit) -> Self {
+        self.details.permit = Some(permit);
+        self
+    }
+
+    #[inline]
+    pub(crate) fn statuses(&self) -> &[LimitStatus] {
+        self.details.statuses()
+    }
+
+    /// The longest of the limits' retry times.
+    pub(crate) fn retry(&self) -> u64 {
+        self.statuses().iter().map(|status| status.retry).max().unwrap_or(0)
+    }
+
+    /// Only a refusal keeps it, because a watch that lives on makes every release do more.
+    pub(crate) fn set_watch(&mut self, watch: Arc<Watch>) {
+        if !self.is_allowed() {
+            self.details.watch = Some(watch);
+        }
     }
 
     /// The tightest of the limits on `unit`, unless they are all unlimited.
     #[inline]
     pub(crate) fn tightest(&self, unit: Option<&Unit>) -> Option<&LimitStatus> {
-        self.statuses
+        self.statuses()
             .iter()
             .filter(|status| status.unit() == unit && !status.is_unlimited())
             .min_by_key(|status| status.slack())

@@ -1,6 +1,7 @@
 //! What a store answers.
 
 pub(crate) mod decision;
+pub(super) mod details;
 pub(super) mod error;
 pub(super) mod permit;
 pub(super) mod reply;

@@ -2,19 +2,19 @@ use std::{cmp::Reverse, fmt, sync::Arc, time::Duration};
 
 use crate::{
     limit::{Unit, amount::ONE},
-    store::limits::PreparedLimit,
+    store::limits::{PreparedLimit, UNLIMITED},
 };
 
 /// A retry time that never comes.
 pub(crate) const NEVER: u64 = u64::MAX;
-/// The capacity of a limit that allows everything, and what remains of it.
-pub(crate) const UNLIMITED: u64 = u64::MAX;
 
 /// Where a key stands with one limit after a check. From [`Decision::limits`](crate::Decision::limits).
 #[derive(Clone)]
 pub struct LimitStatus {
     /// `None` for the figures of a custom store.
     pub(crate) limit: Option<Arc<PreparedLimit>>,
+    /// Which of the query's keys this is about.
+    pub(crate) target: usize,
     // Amounts are millionths, and times are microseconds.
     pub(crate) capacity: u64,
     pub(crate) remaining: u64,
@@ -23,8 +23,6 @@ pub struct LimitStatus {
     pub(crate) reset: u64,
     /// By the store's clock.
     pub(crate) decided_at: u64,
-    /// Which of the query's keys this is about.
-    pub(crate) target: usize,
 }
 
 impl LimitStatus {
@@ -59,6 +57,11 @@ impl LimitStatus {
     #[inline]
     pub fn is_violated(&self) -> bool {
         self.retry > 0
+    }
+
+    /// A limit of which nothing is used.
+    pub(super) fn new(limit: Option<Arc<PreparedLimit>>, capacity: u64) -> Self {
+        Self { limit, target: 0, capacity, remaining: capacity, retry: 0, reset: 0, decided_at: 0 }
     }
 
     #[inline]

@@ -29,6 +29,7 @@ pub struct Batch<'a> {
     calls: Vec<Call<'a>>,
 }
 
+#[expect(clippy::large_enum_variant, reason = "the large variant is the common one")]
 enum Call<'a> {
     Check(Check<'a, RedisStore>),
     Release(Release<'a>),

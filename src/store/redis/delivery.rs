@@ -32,11 +32,15 @@ impl Delivery {
     /// The figures of a pass as they will stand once it is given back, which dropping it starts.
     pub(super) fn give_back(self) -> Option<Decision> {
         let mut decision = self.decision.clone()?;
-        for status in decision.statuses.iter_mut().filter(|_| self.question.mode != Mode::Peek) {
-            if let Some(limit) = &status.limit {
-                let charged = self.question.cost.share_of(limit, decision.granted);
-                status.remaining = status.remaining.saturating_add(charged).min(status.capacity);
-                if status.remaining == status.capacity {
+        let granted = decision.details.granted;
+        for status in
+            decision.details.statuses_mut().iter_mut().filter(|_| self.question.mode != Mode::Peek)
+        {
+            if let Some(limit) = status.limit.as_ref() {
+                let capacity = limit.capacity;
+                let charged = self.question.cost.share_of(limit, granted);
+                status.remaining = status.remaining.saturating_add(charged).min(capacity);
+                if status.remaining == capacity {
                     status.reset = 0;
                 }
             }
@@ -50,8 +54,10 @@ impl Delivery {
             self.question.shift_lease(&[Standing::Absent, Standing::Possible], Standing::Held);
             let tenures =
                 self.question.lease.take().map(|lease| lease.tenures).filter(|all| !all.is_empty());
-            decision.permit =
-                tenures.map(|tenures| Permit::holding(Held { tenures, _redis: redis.clone() }));
+            if let Some(tenures) = tenures {
+                let held = Held { tenures, _redis: redis.clone() };
+                decision.details.permit = Some(Permit::holding(held));
+            }
         }
         Some(decision)
     }
@@ -68,7 +74,7 @@ impl Drop for Delivery {
         let cost = &self.question.cost;
         for subject in &self.question.subjects {
             for limit in subject.limits.prepared().iter().filter(|limit| !limit.is_slots()) {
-                let amount = cost.share_of(limit, decision.granted);
+                let amount = cost.share_of(limit, decision.details.granted);
                 if amount == 0 || limit.algorithm.is_none() {
                     continue;
                 }

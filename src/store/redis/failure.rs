@@ -58,10 +58,12 @@ impl OnFailure {
             Self::Local | Self::Deny => return Err(error),
             Self::Allow => {
                 let granted = if query.is_peek() { 0 } else { query.cost.plain };
-                Decision { granted, ..Decision::unlimited() }
+                let mut decision = Decision::unlimited();
+                decision.details.granted = granted;
+                decision
             }
         };
-        decision.degraded = true;
+        decision.details.degraded = true;
         Ok(decision)
     }
 }

@@ -63,6 +63,11 @@ pub(super) fn lease_set(state: &str, limit: &PreparedLimit) -> String {
     format!("{state}:{}", limit.id)
 }
 
+/// The state key that a lease set belongs to.
+pub(super) fn state_of(lease_set: &str) -> &str {
+    lease_set.split_inclusive('}').next().unwrap_or(lease_set)
+}
+
 /// A key that belongs to no store.
 pub(super) fn own_key(prefix: &str, purpose: &str) -> String {
     format!("{prefix}:v1:{{{purpose}}}")

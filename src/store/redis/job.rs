@@ -90,7 +90,6 @@ pub(super) enum Answer {
     Done {
         /// For a release, whether the lease was held.
         was_held: bool,
-        at: u64,
     },
 }
 

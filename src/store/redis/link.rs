@@ -181,6 +181,7 @@ impl Link {
 
     /// A release is worth sending until the lease would have ended anyway.
     pub(super) fn release(&self, slot: Slot) {
+        self.refusals.note_correction(format::state_of(&slot.set));
         self.push_own(Job::unattended(
             Work::Release(slot),
             Instant::now() + self.settings.lease_ttl,
@@ -195,7 +196,10 @@ impl Link {
                 self.wakeups.wake(key);
                 self.refusals.note_correction(name);
             }
-            Work::Release(slot) => self.wakeups.wake(&slot.key),
+            Work::Release(slot) => {
+                self.wakeups.wake(&slot.key);
+                self.refusals.note_correction(format::state_of(&slot.set));
+            }
             Work::Decide(_) | Work::Renew(_) | Work::Probe(_) => {}
         }
     }

@@ -52,12 +52,7 @@ impl Refusals {
             return question.subjects.iter().for_each(|subject| self.forget(&subject.name));
         }
         let mut remembered = self.remembered.lock();
-        for (subject, mut cells) in question.subjects.iter().zip(cells) {
-            // Another node can free a slot at any moment.
-            cells
-                .iter_mut()
-                .filter(|cell| cell.limit.is_slots())
-                .for_each(|cell| cell.state.set_used(0));
+        for (subject, cells) in question.subjects.iter().zip(cells) {
             if remembered.len() < MAX_KEYS || remembered.contains_key(&subject.name) {
                 remembered.insert(subject.name.clone(), (cells, timing));
             }
@@ -99,12 +94,13 @@ impl Refusals {
         };
         let blocks_before = blocks(&copies);
         let mut decision = question.decide(&mut copies, latest);
-        if decision.is_allowed() || blocks(&copies) != blocks_before {
+        // Another node can free a slot at any moment, so only Redis may refuse for want of one.
+        let lacks_slot = decision.limits().any(|limit| limit.is_slots() && limit.is_violated());
+        if decision.is_allowed() || lacks_slot || blocks(&copies) != blocks_before {
             return None;
         }
         // The retry time must hold for the earliest time that the server's clock could show.
-        let retries = decision.statuses.iter_mut().map(|status| &mut status.retry);
-        for retry in retries.chain([&mut decision.retry]) {
+        for retry in decision.details.statuses_mut().iter_mut().map(|status| &mut status.retry) {
             if *retry != 0 && *retry != NEVER {
                 *retry += latest.saturating_sub(earliest);
             }

@@ -93,10 +93,10 @@ fn deliver(link: &Arc<Link>, job: Job, replayed: Result<Replayed, StoreError>, t
         }
         (work, Ok(replayed)) => {
             link.announce(&work);
-            Ok(Answer::Done {
-                was_held: matches!(replayed, Replayed::Done(true)),
-                at: timing.decided,
-            })
+            if let Work::Adjust { adjustment, .. } = &work {
+                adjustment.note_time(timing.decided);
+            }
+            Ok(Answer::Done { was_held: matches!(replayed, Replayed::Done(true)) })
         }
     };
     if let Some(reply) = job.reply {

@@ -13,8 +13,9 @@ use super::{
 use crate::{
     key::Key,
     store::{
-        Adjustment, Check, Decision, Limits, MemoryStore, Permit, Query, Reply, Store, StoreError,
-        StoreErrorKind, Target, cost::UnknownUnits, ledger::Cells, query::Change, wakeups::Hears,
+        Adjustment, Check, Decision, LimitStatus, Limits, MemoryStore, Permit, Query, Reply, Store,
+        StoreError, StoreErrorKind, Target, cost::UnknownUnits, ledger::Cells, query::Change,
+        wakeups::Hears,
     },
 };
 
@@ -109,8 +110,9 @@ impl RedisStore {
             return Reply::ready(Ok(question.decide(&mut none, 0)));
         }
         let watch = query.waits.then(|| link.wakeups.watch(query.keys(), Hears::ThisNode));
-        if let Some(refusal) = link.refusals.recall(&question, || link.time.local()) {
-            return Reply::ready(Ok(Decision { watch, ..refusal }));
+        if let Some(mut refusal) = link.refusals.recall(&question, || link.time.local()) {
+            refusal.details.watch = watch;
+            return Reply::ready(Ok(refusal));
         }
 
         let mut send = |question| {
@@ -130,9 +132,14 @@ impl RedisStore {
         let (store, mut query) = (self.clone(), query.clone());
         Reply::later(async move {
             match store.gather(pending).await {
-                Ok(decision) => Ok(Decision { watch, ..decision }),
+                Ok(mut decision) => {
+                    if let Some(watch) = watch {
+                        decision.set_watch(watch);
+                    }
+                    Ok(decision)
+                }
                 Err(error) => {
-                    for target in &mut query.targets {
+                    for target in query.targets.iter_mut() {
                         target.limits.get_or_insert_with(|| store.shared.limits.read().clone());
                     }
                     let (link, name) = (store.redis().link(), &store.shared.name);
@@ -185,16 +192,16 @@ impl RedisStore {
 }
 
 /// Adds the decision on a query's `index`-th key to that on the keys before it.
-fn join(mut joint: Decision, part: Decision, index: usize) -> Decision {
-    joint.retry = joint.retry.max(part.retry);
-    joint.granted = joint.granted.min(part.granted);
-    joint.permit = match (joint.permit, part.permit) {
+fn join(mut joint: Decision, mut part: Decision, index: usize) -> Decision {
+    let details = &mut *joint.details;
+    details.allowed &= part.is_allowed();
+    details.granted = details.granted.min(part.details.granted);
+    details.permit = match (details.permit.take(), part.details.permit.take()) {
         (Some(one), Some(other)) => Some(Permit::new((one, other))),
         (one, other) => one.or(other),
     };
-    for mut status in part.statuses {
-        status.target = index;
-        joint.statuses.push(status);
+    for status in part.statuses() {
+        details.add(LimitStatus { target: index, ..status.clone() });
     }
     joint
 }
@@ -228,12 +235,7 @@ impl Store for RedisStore {
         Reply::later(async move {
             let link = store.redis().link();
             let error = match pending.outcome(link, link.deadline()).await {
-                Ok(answer) => {
-                    if let Answer::Done { at, .. } = answer {
-                        local.note_time(at);
-                    }
-                    return Ok(());
-                }
+                Ok(_) => return Ok(()),
                 Err(error) => error,
             };
             // A later refund of this goes to Redis, which never saw it.

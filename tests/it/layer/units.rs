@@ -111,16 +111,12 @@ on_every_store! {
     }
 
     async fn a_total_that_was_raised_without_waiting_can_be_lowered_again(backend) {
-        for has_landed in [true, false] {
-            let store = backend.store(hourly(100).unit("tokens"));
-            let quota = charge(layer(&store).cost_of("tokens", |_| 10)).await;
-            drop(quota.settle_of("tokens", 70));
-            if has_landed {
-                assert_eq!(left_of_each(&store).await, [30]);
-            }
-            quota.settle_of("tokens", 5).await.unwrap();
-            assert_eq!(left_of_each(&store).await, [95], "landed first: {has_landed}");
-        }
+        let store = backend.store(hourly(100).unit("tokens"));
+        let quota = charge(layer(&store).cost_of("tokens", |_| 10)).await;
+        drop(quota.settle_of("tokens", 70));
+        assert_eq!(left_of_each(&store).await, [30]);
+        quota.settle_of("tokens", 5).await.unwrap();
+        assert_eq!(left_of_each(&store).await, [95]);
     }
 
     async fn a_limit_in_debt_refuses_requests_with_no_cost_in_its_unit(backend) {

@@ -1,0 +1,72 @@
+//! A list that holds up to two items without allocating.
+//!
+//! An enum and not a `SmallVec`, because the compiler can follow an enum: where a list has one
+//! item, it builds that in place and drops it without a loop.
+
+use std::{
+    fmt, mem,
+    ops::{Deref, DerefMut},
+};
+
+#[derive(Clone, Default)]
+pub(crate) enum Few<T> {
+    #[default]
+    None,
+    One([T; 1]),
+    Two([T; 2]),
+    Many(Vec<T>),
+}
+
+impl<T> Few<T> {
+    #[inline]
+    pub(crate) fn push(&mut self, item: T) {
+        match self {
+            Self::None => *self = Self::One([item]),
+            _ => self.push_another(item),
+        }
+    }
+
+    fn push_another(&mut self, item: T) {
+        *self = match mem::replace(self, Self::None) {
+            Self::None => Self::One([item]),
+            Self::One([first]) => Self::Two([first, item]),
+            Self::Two([first, second]) => Self::Many(vec![first, second, item]),
+            Self::Many(mut items) => {
+                items.push(item);
+                Self::Many(items)
+            }
+        };
+    }
+}
+
+impl<T> Deref for Few<T> {
+    type Target = [T];
+
+    #[inline]
+    fn deref(&self) -> &[T] {
+        match self {
+            Self::None => &[],
+            Self::One(items) => items,
+            Self::Two(items) => items,
+            Self::Many(items) => items,
+        }
+    }
+}
+
+impl<T> DerefMut for Few<T> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut [T] {
+        match self {
+            Self::None => &mut [],
+            Self::One(items) => items,
+            Self::Two(items) => items,
+            Self::Many(items) => items,
+        }
+    }
+}
+
+impl<T: fmt::Debug> fmt::Debug for Few<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_list().entries(self.iter()).finish()
+    }
+}

@@ -1,0 +1,92 @@
+//! Runs the ledger on the table's entries, under their locks.
+
+use std::sync::Arc;
+
+use super::{entry::Entry, slots, table::Table, transaction::Transaction};
+use crate::store::{
+    Adjustment, Decision, LimitStatus, Limits, Query, StoreError, Target, ledger, wakeups::Hears,
+};
+
+pub(super) fn decide(table: &Arc<Table>, query: &Query) -> Result<Decision, StoreError> {
+    let mut decision = Decision::unlimited();
+    let watch = query.waits.then(|| table.wakeups.watch(query.keys(), Hears::All));
+    match &query.targets[..] {
+        [target] => with_entry(table, target, query.is_peek(), |entry, own, now| {
+            let account = entry.account(own, target.limits());
+            ledger::decide_for(account, &query.cost, query.mode, now, &mut decision);
+            entry.set_refused(!decision.is_allowed());
+        })
+        .map(drop)?,
+        _ => decide_jointly(table, query, &mut decision)?,
+    }
+    if let Some(watch) = watch {
+        decision.set_watch(watch);
+    }
+
+    let is_charged = decision.is_allowed() && !query.is_peek();
+    if is_charged && decision.statuses().iter().any(LimitStatus::is_slots) {
+        decision.details.permit = Some(slots::permit(table, query, &decision));
+    }
+    for unit in query.cost.units() {
+        if !decision.statuses().iter().any(|status| status.unit() == Some(unit)) {
+            table.unknown_units.report(unit);
+        }
+    }
+    Ok(decision)
+}
+
+pub(super) fn adjust(table: &Table, adjustment: &Adjustment) -> Result<(), StoreError> {
+    let target = &adjustment.target;
+    let now = with_entry(table, target, false, |entry, own, now| {
+        ledger::adjust(entry.account(own, target.limits()), adjustment, now);
+    })?;
+    adjustment.note_time(now);
+    table.wakeups.wake(&target.key);
+    Ok(())
+}
+
+/// Gives `work` the key's entry, the store's own limits and the time, which it returns.
+///
+/// A known key is changed in place, and a peek gets a copy. A new key is stored only if `work`
+/// leaves something to remember.
+#[inline]
+fn with_entry(
+    table: &Table,
+    target: &Target,
+    is_peek: bool,
+    work: impl FnOnce(&mut Entry, &Limits, u64),
+) -> Result<u64, StoreError> {
+    let place = table.place(&target.key);
+    let shard = &mut *table.lock(place.shard);
+    let mut unstored = None;
+    let entry = match shard.entries.find_mut(place.hash, |entry| entry.id() == place.id) {
+        Some(entry) if is_peek => unstored.insert(entry.clone()),
+        Some(entry) => entry,
+        None => unstored.insert(Entry::new(place.id)),
+    };
+    // Only now, so that the clock is read while the entry is on its way from memory.
+    let context = table.context();
+    work(entry, &shard.limits, context.now);
+    entry.tidy(&shard.limits, target.limits(), context.now);
+    if let Some(entry) = unstored
+        && !is_peek
+        && !entry.is_empty()
+    {
+        shard.reserve(context)?;
+        shard.insert(&place, entry, context);
+    }
+    Ok(context.now)
+}
+
+/// Not inlined, so that its large frame is no cost to a single key.
+#[inline(never)]
+fn decide_jointly(table: &Table, query: &Query, decision: &mut Decision) -> Result<(), StoreError> {
+    let context = table.context();
+    let mut transaction = Transaction::new();
+    transaction.open(table, &query.targets, query.is_peek());
+    ledger::decide(&mut transaction, &query.cost, query.mode, context.now, decision);
+    if !query.is_peek() {
+        transaction.commit(!decision.is_allowed(), context)?;
+    }
+    Ok(())
+}

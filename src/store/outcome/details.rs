@@ -1,0 +1,151 @@
+//! What a decision holds, in a buffer that its thread uses again.
+//!
+//! A decision is moved half a dozen times between a store and its caller. Moving its figures took
+//! longer than working them out, so it is a pointer; and reuse spares the allocation.
+
+use std::{
+    cell::RefCell,
+    fmt,
+    ops::{Deref, DerefMut},
+    sync::Arc,
+};
+
+use super::{permit::Permit, status::LimitStatus};
+use crate::{
+    limit::amount::ONE,
+    store::{limits::PreparedLimit, wakeups::Watch},
+};
+
+/// A thread starts with a few spare buffers, and keeps more once it has had more in use at once.
+const FIRST_SPARES: usize = 4;
+const MAX_SPARES: usize = 256;
+const MAX_SPARE_STATUSES: usize = 16;
+
+thread_local! {
+    #[expect(clippy::vec_box, reason = "the boxes are what is reused")]
+    static SPARES: RefCell<Vec<Box<Details>>> =
+        RefCell::new((0..FIRST_SPARES).map(|_| Details::boxed()).collect());
+}
+
+#[derive(Clone)]
+pub(crate) struct Details {
+    pub allowed: bool,
+    pub degraded: bool,
+    pub granted: u64,
+    pub permit: Option<Permit>,
+    /// For a refusal whose caller will wait.
+    pub watch: Option<Arc<Watch>>,
+    /// Those from `count` on are left over from earlier decisions.
+    statuses: Vec<LimitStatus>,
+    count: usize,
+}
+
+impl Details {
+    const UNLIMITED: Self = Self {
+        allowed: true,
+        degraded: false,
+        granted: ONE,
+        permit: None,
+        watch: None,
+        statuses: Vec::new(),
+        count: 0,
+    };
+
+    fn boxed() -> Box<Self> {
+        Box::new(Self { statuses: Vec::with_capacity(2), ..Self::UNLIMITED })
+    }
+
+    #[inline]
+    pub(crate) fn statuses(&self) -> &[LimitStatus] {
+        self.statuses.get(..self.count).unwrap_or_default()
+    }
+
+    #[inline]
+    pub(crate) fn statuses_mut(&mut self) -> &mut [LimitStatus] {
+        self.statuses.get_mut(..self.count).unwrap_or_default()
+    }
+
+    /// Adds a status for `limit`, whose figures the caller must all set.
+    ///
+    /// The leftover one is mostly for the same limit, and then no shared count has to change.
+    #[inline]
+    pub(crate) fn add_for(&mut self, limit: &Arc<PreparedLimit>) -> &mut LimitStatus {
+        let index = self.count;
+        let leftover = self.statuses.get(index).and_then(|status| status.limit.as_ref());
+        if leftover.is_some_and(|leftover| Arc::ptr_eq(leftover, limit)) {
+            self.count += 1;
+        } else {
+            self.add(LimitStatus::new(Some(limit.clone()), limit.capacity));
+        }
+        &mut self.statuses[index]
+    }
+
+    pub(crate) fn add(&mut self, status: LimitStatus) {
+        match self.statuses.get_mut(self.count) {
+            Some(leftover) => *leftover = status,
+            None => self.statuses.push(status),
+        }
+        self.count += 1;
+    }
+}
+
+/// Those of a pass under no limit, until they are changed.
+#[derive(Clone, Default)]
+pub(crate) struct Reused(Option<Box<Details>>);
+
+impl Deref for Reused {
+    type Target = Details;
+
+    #[inline]
+    fn deref(&self) -> &Details {
+        static UNLIMITED: Details = Details::UNLIMITED;
+        self.0.as_deref().unwrap_or(&UNLIMITED)
+    }
+}
+
+impl DerefMut for Reused {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut Details {
+        self.0.get_or_insert_with(|| {
+            let spare = SPARES.try_with(|spares| spares.borrow_mut().pop());
+            spare.ok().flatten().unwrap_or_else(Details::boxed)
+        })
+    }
+}
+
+impl Drop for Reused {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(details) = self.0.take() {
+            keep_as_spare(details);
+        }
+    }
+}
+
+fn keep_as_spare(mut details: Box<Details>) {
+    // Before the spares are borrowed, since a custom store's permit may run any code.
+    details.permit = None;
+    details.watch = None;
+    details.allowed = true;
+    details.degraded = false;
+    details.granted = ONE;
+    details.count = 0;
+    // This fails only while the thread ends.
+    let _ = SPARES.try_with(|spares| {
+        let mut spares = spares.borrow_mut();
+        if spares.len() < MAX_SPARES && details.statuses.len() <= MAX_SPARE_STATUSES {
+            spares.push(details);
+        }
+    });
+}
+
+impl fmt::Debug for Reused {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Details")
+            .field("allowed", &self.allowed)
+            .field("degraded", &self.degraded)
+            .field("limits", &self.statuses())
+            .field("permit", &self.permit)
+            .finish_non_exhaustive()
+    }
+}
