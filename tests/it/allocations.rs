@@ -21,7 +21,7 @@ fn a_check_on_a_known_key_allocates_only_a_permit() {
     let several =
         [Limits::from([Limit::per_second(9), Limit::per_day(99)]), Limit::concurrent(9).into()];
     for (limits, expected) in
-        rates(9).map(Limits::from).into_iter().chain(several).zip([0, 0, 0, 0, 0, 2])
+        rates(9).map(Limits::from).into_iter().chain(several).zip([0, 0, 0, 0, 0, 1])
     {
         let store = store(&limits);
         for key in [Key::from("2001:db8::1".parse::<IpAddr>().unwrap()), "x".repeat(99).into()] {
