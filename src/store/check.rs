@@ -7,7 +7,7 @@ use std::{
 use super::{Decision, Limits, Query, Reply, Store, StoreError, Target, query::Mode, waiting};
 use crate::{
     key::Key,
-    limit::{Amount, Unit, amount::ONE},
+    limit::{Amount, LimitError, Unit, amount::ONE},
 };
 
 /// One check, made when it is awaited. From [`StoreExt::check`](crate::StoreExt::check).
@@ -16,9 +16,9 @@ use crate::{
 pub struct Check<'a, S> {
     pub(super) store: &'a S,
     pub(super) query: Query,
-    /// What is wrong with the cost, and with a cost for a unit.
     bad_cost: bool,
-    bad_unit_cost: Option<StoreError>,
+    bad_unit_cost: bool,
+    bad_unit: Option<LimitError>,
 }
 
 impl<'a, S: Store> Check<'a, S> {
@@ -28,7 +28,8 @@ impl<'a, S: Store> Check<'a, S> {
             store,
             query: Query::of(Target { key, limits: None }, mode),
             bad_cost: false,
-            bad_unit_cost: None,
+            bad_unit_cost: false,
+            bad_unit: None,
         }
     }
 
@@ -50,8 +51,8 @@ impl<'a, S: Store> Check<'a, S> {
     pub fn cost_of(mut self, unit: impl AsRef<str>, cost: impl Amount) -> Self {
         match (Unit::new(unit.as_ref()), cost.millionths()) {
             (Ok(unit), Some(cost)) => self.query.cost.set(unit, cost),
-            (Err(error), _) => self.bad_unit_cost = Some(StoreError::invalid_unit(error)),
-            (_, None) => self.bad_unit_cost = Some(StoreError::invalid_cost()),
+            (Err(error), _) => self.bad_unit = Some(error),
+            (_, None) => self.bad_unit_cost = true,
         }
         self
     }
@@ -110,7 +111,10 @@ impl<'a, S: Store> Check<'a, S> {
 
     #[inline]
     pub(super) fn mistake(&self) -> Option<StoreError> {
-        if self.bad_cost { Some(StoreError::invalid_cost()) } else { self.bad_unit_cost.clone() }
+        if self.bad_cost || self.bad_unit_cost {
+            return Some(StoreError::invalid_cost());
+        }
+        self.bad_unit.as_ref().map(StoreError::invalid_unit)
     }
 
     #[inline]

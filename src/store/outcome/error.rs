@@ -42,8 +42,9 @@ impl StoreError {
         Self::new(StoreErrorKind::InvalidInput, "a cost must not be negative or NaN")
     }
 
-    pub(crate) fn invalid_unit(error: LimitError) -> Self {
-        Self::new(StoreErrorKind::InvalidInput, error)
+    #[cold]
+    pub(crate) fn invalid_unit(error: &LimitError) -> Self {
+        Self::new(StoreErrorKind::InvalidInput, error.clone())
     }
 
     pub(in crate::store) fn unsupported(what: &str) -> Self {

@@ -76,7 +76,7 @@ impl LimitStatus {
 
     #[inline]
     pub(crate) fn is_unlimited(&self) -> bool {
-        self.capacity == UNLIMITED
+        self.capacity == UNLIMITED && !self.is_violated()
     }
 
     /// Orders limits from the tightest: violated, then with least left, then longest to refill.

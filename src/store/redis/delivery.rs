@@ -68,7 +68,7 @@ impl Drop for Delivery {
         let Some(decision) = self.decision.take().filter(Decision::is_allowed) else { return };
         // Past the deadline the failure policy has answered, and may have let the request through.
         let now = Instant::now();
-        if now >= self.deadline {
+        if now >= self.deadline || self.question.mode == Mode::Peek {
             return;
         }
         let cost = &self.question.cost;
