@@ -71,7 +71,9 @@ pub use store::{
     StoreExt, Target,
 };
 #[cfg(feature = "redis")]
-pub use store::{Batch, BatchOutcome, OnFailure, Redis, RedisBuilder, RedisStore, Release};
+pub use store::{
+    Batch, BatchOutcome, Credentials, OnFailure, Redis, RedisBuilder, RedisStore, Release,
+};
 
 /// Compiles the snippets of the manual.
 #[cfg(all(doctest, feature = "full"))]

@@ -17,9 +17,11 @@ pub(crate) mod waiting;
 mod wakeups;
 
 #[cfg(all(fuzzing, feature = "redis"))]
-pub use self::redis::fuzzing::fuzz_redis_reply;
+pub use self::redis::script::fuzzing::fuzz_redis_reply;
 #[cfg(feature = "redis")]
-pub use self::redis::{Batch, BatchOutcome, OnFailure, Redis, RedisBuilder, RedisStore, Release};
+pub use self::redis::{
+    Batch, BatchOutcome, Credentials, OnFailure, Redis, RedisBuilder, RedisStore, Release,
+};
 pub use any::AnyStore;
 pub use check::{Check, CheckFuture};
 pub use clock::ManualClock;

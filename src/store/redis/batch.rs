@@ -1,12 +1,12 @@
-use std::{fmt, sync::Arc};
+use std::fmt;
 
-use super::{Redis, RedisStore, Release, job::Job};
+use super::{dispatch::Job, handle::Redis, release::Release, store::RedisStore};
 use crate::store::{Check, Decision, Reply, StoreError, StoreErrorKind};
 
 /// Independent checks and releases that share one round trip. From [`Redis::batch`].
 ///
-/// They run in order, each with its own result. Up to 256 always share one script call; in Cluster
-/// there is one call for each key, sent together.
+/// They run in order, each with its own result. Up to 256 always share one script call; where Redis is
+/// sharded there is one call for each key, sent together.
 ///
 /// ```no_run
 /// use tower_quota::{Limit, Redis, RedisStore, StoreExt};
@@ -45,11 +45,14 @@ pub enum BatchOutcome {
     Released(bool),
 }
 
-impl<'a> Batch<'a> {
-    pub(super) fn new(redis: Redis) -> Self {
-        Self { redis, calls: Vec::new() }
+impl Redis {
+    /// Starts a set of independent calls that share one round trip.
+    pub fn batch<'a>(&self) -> Batch<'a> {
+        Batch { redis: self.clone(), calls: Vec::new() }
     }
+}
 
+impl<'a> Batch<'a> {
     /// Adds a check, peek or slot take, on any store of this connection.
     pub fn check(mut self, check: Check<'a, RedisStore>) -> Self {
         self.calls.push(Call::Check(check));
@@ -64,31 +67,29 @@ impl<'a> Batch<'a> {
 
     /// Sends the calls, and returns their results in the same order.
     pub async fn send(self) -> Vec<Result<BatchOutcome, StoreError>> {
-        let (link, mut jobs) = (self.redis.link(), Vec::new());
+        let mut jobs: Vec<Job> = Vec::new();
         let mut replies = Vec::new();
         for call in self.calls {
-            let mut queue = |job| jobs.push(Job { joins_next: true, ..job });
+            let submit = |job| {
+                if let Some(previous) = jobs.last_mut() {
+                    previous.joins_next = true;
+                }
+                jobs.push(job);
+            };
             let (Call::Check(Check { store, .. }) | Call::Release(Release { store, .. })) = call;
             replies.push(match call {
-                _ if !Arc::ptr_eq(store.redis().link(), link) => {
+                _ if !store.redis().is_same(&self.redis) => {
                     let reason = "the store uses another Redis connection than the batch";
                     Reply::ready(Err(StoreError::new(StoreErrorKind::InvalidInput, reason)))
                 }
-                Call::Check(check) if let Some(error) = check.mistake() => Reply::ready(Err(error)),
-                Call::Check(check) => map(
-                    store.prepare(&check.query, |job| {
-                        queue(job);
-                        false
-                    }),
-                    BatchOutcome::Decided,
-                ),
-                Call::Release(release) => map(release.prepare(queue), BatchOutcome::Released),
+                Call::Check(check) => match check.mistake() {
+                    Some(error) => Reply::ready(Err(error)),
+                    None => map(store.prepare(&check.query, submit), BatchOutcome::Decided),
+                },
+                Call::Release(release) => map(release.prepare(submit), BatchOutcome::Released),
             });
         }
-        if let Some(last) = jobs.last_mut() {
-            last.joins_next = false;
-        }
-        link.push(jobs);
+        self.redis.dispatcher().submit(jobs);
         futures_util::future::join_all(replies).await
     }
 }

@@ -1,12 +1,9 @@
 use std::{fmt, sync::Arc};
 
-use bb8_redis::{RedisConnectionManager, bb8::Pool};
-
 use super::{
-    Batch, RedisBuilder,
-    builder::Settings,
-    endpoint::{Address, Endpoint},
-    link::Link,
+    dispatch::{Dispatcher, Settings, TimeSource},
+    fallback::Fallbacks,
+    transport::Endpoint,
 };
 use crate::store::StoreError;
 
@@ -25,90 +22,61 @@ use crate::store::StoreError;
 /// # Ok(()) }
 /// ```
 #[derive(Clone)]
-pub struct Redis(Arc<Owner>);
+pub struct Redis(Arc<Shared>);
 
-/// Counts the users of a link, apart from its own task.
-struct Owner(Arc<Link>);
-
-impl Drop for Owner {
-    fn drop(&mut self) {
-        self.0.close();
-    }
+struct Shared {
+    dispatcher: Dispatcher,
+    fallbacks: Fallbacks,
+    hashing: Option<[u8; 32]>,
 }
 
 impl Redis {
-    /// Connects to one server, or fails with the cause.
-    ///
-    /// The URL is `redis://[user:password@]host[:port][/db]`, `rediss://…` for TLS, or
-    /// `unix:///path[?db=…&user=…&pass=…]`.
-    pub async fn connect(url: impl AsRef<str>) -> Result<Self, StoreError> {
-        Self::builder(url).connect().await
-    }
-
-    /// Options for one server. The URL is as for [`connect`](Self::connect).
-    pub fn builder(url: impl AsRef<str>) -> RedisBuilder {
-        RedisBuilder::new(Address::Server(url.as_ref().to_owned()))
-    }
-
-    /// Options for a primary that Sentinel watches.
-    ///
-    /// `primary` is a URL whose host is the name that Sentinel knows it by, such as
-    /// `redis://:password@mymaster/0`. The sentinels share the first one's credentials.
-    #[cfg(feature = "redis-sentinel")]
-    pub fn sentinel(
-        sentinels: impl IntoIterator<Item: AsRef<str>>,
-        primary: impl AsRef<str>,
-    ) -> RedisBuilder {
-        let sentinels = sentinels.into_iter().map(|url| url.as_ref().to_owned()).collect();
-        RedisBuilder::new(Address::Sentinel { sentinels, primary: primary.as_ref().to_owned() })
-    }
-
-    /// Options for a Cluster, given the URLs of some of its nodes.
-    #[cfg(feature = "redis-cluster")]
-    pub fn cluster(nodes: impl IntoIterator<Item: AsRef<str>>) -> RedisBuilder {
-        RedisBuilder::new(Address::Cluster(
-            nodes.into_iter().map(|url| url.as_ref().to_owned()).collect(),
-        ))
-    }
-
-    /// Starts a set of independent calls that share one round trip.
-    pub fn batch<'a>(&self) -> Batch<'a> {
-        Batch::new(self.clone())
-    }
-
     /// Whether failure policies are answering: a circuit breaker is open, or a call has failed in
     /// the last three seconds.
     pub fn is_degraded(&self) -> bool {
-        self.link().health.is_degraded()
+        self.dispatcher().is_degraded()
     }
 
     /// Sends the releases of permits already dropped, and closes the connection for all clones.
     ///
     /// Call it before the process exits. On an error, those slots are freed when their leases end.
     pub async fn shutdown(&self) -> Result<(), StoreError> {
-        self.link().shutdown().await
+        self.dispatcher().shutdown().await
     }
 
-    pub(super) fn new(link: Arc<Link>) -> Self {
-        Self(Arc::new(Owner(link)))
+    pub(super) fn new(
+        endpoint: Endpoint,
+        settings: Settings,
+        time: TimeSource,
+        hashing: Option<[u8; 32]>,
+    ) -> Self {
+        let clock = if let TimeSource::Manual(clock) = &time { Some(clock.clone()) } else { None };
+        let dispatcher = Dispatcher::new(endpoint, settings, time);
+        Self(Arc::new(Shared { dispatcher, fallbacks: Fallbacks::new(clock), hashing }))
     }
 
-    pub(super) fn link(&self) -> &Arc<Link> {
-        &self.0.0
+    pub(super) fn dispatcher(&self) -> &Dispatcher {
+        &self.0.dispatcher
     }
-}
 
-/// Uses the pool's settings to open one connection of its own, on first use.
-impl From<Pool<RedisConnectionManager>> for Redis {
-    fn from(pool: Pool<RedisConnectionManager>) -> Self {
-        Self::new(Link::new(Endpoint::Pool(pool), Settings::default()))
+    pub(super) fn fallbacks(&self) -> &Fallbacks {
+        &self.0.fallbacks
+    }
+
+    /// The secret that all keys are hashed with, if they are.
+    pub(super) fn hashing(&self) -> Option<[u8; 32]> {
+        self.0.hashing
+    }
+
+    pub(super) fn is_same(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
     }
 }
 
 impl fmt::Debug for Redis {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Redis")
-            .field("prefix", &self.link().settings.prefix)
+            .field("prefix", &self.dispatcher().settings.prefix)
             .field("degraded", &self.is_degraded())
             .finish_non_exhaustive()
     }

@@ -1,38 +1,24 @@
 //! The store for a fleet.
 //!
-//! Callers put jobs in a queue. One background task sends whatever is waiting as one script call,
-//! and replays the script's work to give each caller its answer.
+//! The files here are the public API. Below them, [`dispatch`] queues and sends operations,
+//! [`script`] turns those into script calls and replies into answers, and [`transport`] has the
+//! connections.
 
 mod batch;
 mod builder;
-#[cfg(feature = "redis-cluster")]
-mod cluster;
-mod connection;
-mod delivery;
-mod dispatcher;
-mod endpoint;
-mod failure;
-mod format;
-#[cfg(fuzzing)]
-pub(super) mod fuzzing;
+mod dispatch;
+mod fallback;
 mod handle;
-mod health;
-mod job;
-mod leases;
-mod link;
-mod plain;
-mod program;
-mod refusals;
+mod inquiry;
 mod release;
-mod replay;
-mod round_trip;
-mod solo;
+pub(super) mod script;
 mod store;
-mod time;
+mod transport;
 
 pub use batch::{Batch, BatchOutcome};
 pub use builder::RedisBuilder;
-pub use failure::OnFailure;
+pub use fallback::OnFailure;
 pub use handle::Redis;
 pub use release::Release;
 pub use store::RedisStore;
+pub use transport::Credentials;

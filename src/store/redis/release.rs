@@ -1,8 +1,9 @@
 use std::sync::Arc;
 
 use super::{
-    RedisStore,
-    job::{Answer, Job, Work},
+    dispatch::{Job, Outcome},
+    script::Operation,
+    store::RedisStore,
 };
 use crate::{
     key::Key,
@@ -20,38 +21,46 @@ pub struct Release<'a> {
     id: Arc<str>,
 }
 
-impl<'a> Release<'a> {
-    pub(super) fn new(store: &'a RedisStore, key: Key, id: Arc<str>) -> Self {
-        Self { store, target: Target { key, limits: None }, id }
+impl RedisStore {
+    /// Frees the slot that was taken with [`Check::lease`](crate::Check::lease), by any process.
+    ///
+    /// A holder that has not [detached](crate::Permit::detach) its permit on another node puts the
+    /// lease back at its next renewal.
+    pub fn release(&self, key: impl Into<Key>, lease_id: impl AsRef<str>) -> Release<'_> {
+        let target = Target { key: key.into(), limits: None };
+        Release { store: self, target, id: lease_id.as_ref().into() }
     }
+}
 
+impl Release<'_> {
     /// For a slot that was taken with [`Check::limit`](crate::Check::limit): the same limits.
     pub fn limit(mut self, limits: impl Into<Limits>) -> Self {
         self.target.limits = Some(limits.into());
         self
     }
 
-    pub(super) fn prepare(self, mut queue: impl FnMut(Job)) -> Reply<bool> {
-        let link = self.store.redis().link();
-        let mut answers = Vec::new();
-        for slot in self.store.subject(&self.target).slots(&self.id) {
-            let ours = link.leases.forget(&slot).then(|| slot.clone());
-            let (job, pending) = link.job(Work::Release(slot));
-            queue(job);
-            answers.push((pending, ours));
+    /// Hands `submit` a job for each of the limits that has slots.
+    pub(super) fn prepare(self, mut submit: impl FnMut(Job)) -> Reply<bool> {
+        let redis = self.store.redis().clone();
+        let mut parts = Vec::new();
+        for lease in self.store.stored_key(&self.target).leases(&self.id) {
+            let ours = redis.dispatcher().disown(&lease).then(|| lease.clone());
+            let (job, pending) = redis.dispatcher().job(Operation::Release(lease));
+            submit(job);
+            parts.push((pending, ours));
         }
-        let link = link.clone();
         Reply::later(async move {
+            let deadline = redis.dispatcher().deadline();
             let mut was_held = false;
-            let (mut failure, deadline) = (None, link.deadline());
-            for (pending, ours) in answers {
-                match pending.outcome(&link, deadline).await {
-                    Ok(answer) => was_held |= matches!(answer, Answer::Done { was_held: true, .. }),
+            let mut failure = None;
+            for (pending, ours) in parts {
+                match pending.outcome(deadline).await {
+                    Ok(outcome) => was_held |= matches!(outcome, Outcome::Done { was_held: true }),
                     Err(error) => {
-                        // Its permit no longer would, so keep trying in the background.
-                        ours.into_iter()
-                            .filter(|slot| !link.leases.is_held(slot))
-                            .for_each(|slot| link.release(slot));
+                        // Its permit no longer would.
+                        if let Some(lease) = ours {
+                            redis.dispatcher().release_later(lease);
+                        }
                         failure = Some(error);
                     }
                 }
@@ -66,7 +75,7 @@ impl IntoFuture for Release<'_> {
     type IntoFuture = Reply<bool>;
 
     fn into_future(self) -> Reply<bool> {
-        let link = self.store.redis().link();
-        self.prepare(|job| link.push([job]))
+        let dispatcher = self.store.redis().dispatcher();
+        self.prepare(|job| dispatcher.submit([job]))
     }
 }

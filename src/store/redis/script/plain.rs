@@ -8,8 +8,7 @@ use std::sync::Arc;
 
 use super::{
     format,
-    job::{Job, Work},
-    program::Setting,
+    operation::{Operation, Setting},
 };
 use crate::{
     algorithm::Algorithm,
@@ -28,7 +27,7 @@ pub(super) struct Plan<'a> {
 ///
 /// `visits` has the index of each job's key.
 pub(super) fn plan<'a>(
-    jobs: &'a [Job],
+    jobs: &'a [&Operation],
     visits: &[usize],
     keys: usize,
     setting: &Setting,
@@ -40,13 +39,11 @@ pub(super) fn plan<'a>(
     );
     let mut shapes = Vec::<(&Arc<PreparedLimit>, u64)>::new();
     for (index, job) in jobs.iter().enumerate() {
-        let Work::Decide(question) = &job.work else { return None };
-        let ([subject], Mode::Take, cost) =
-            (&question.subjects[..], question.mode, question.cost.plain)
-        else {
+        let Operation::Check(check) = job else { return None };
+        let ([key], Mode::Take, cost) = (&check.keys[..], check.mode, check.cost.plain) else {
             return None;
         };
-        let [limit] = subject.limits.prepared() else { return None };
+        let [limit] = key.limits.prepared() else { return None };
         if limit.unit().is_some() {
             return None;
         }

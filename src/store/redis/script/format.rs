@@ -17,21 +17,25 @@ use crate::{
 };
 
 /// The largest time that Lua holds exactly.
-pub(super) const MAX_TIME: u64 = 1 << 53;
+pub(in crate::store::redis) const MAX_TIME: u64 = 1 << 53;
 
 /// Names the keys of one store.
-pub(super) struct Names {
+pub(in crate::store::redis) struct Names {
     /// `prefix:v1:{store:`. The braces keep all of one client's keys in one Cluster slot.
     start: String,
     hashing: Option<[u8; 32]>,
 }
 
 impl Names {
-    pub(super) fn new(prefix: &str, store: &str, hashing: Option<[u8; 32]>) -> Self {
+    pub(in crate::store::redis) fn new(
+        prefix: &str,
+        store: &str,
+        hashing: Option<[u8; 32]>,
+    ) -> Self {
         Self { start: format!("{prefix}:v1:{{{}:", Escaped(store.as_bytes(), b"")), hashing }
     }
 
-    pub(super) fn state(&self, key: &Key) -> String {
+    pub(in crate::store::redis) fn state(&self, key: &Key) -> String {
         let mut name = String::with_capacity(self.start.len() + 48);
         name.push_str(&self.start);
         // Writing to a `String` cannot fail.
@@ -45,7 +49,7 @@ impl Names {
     }
 
     /// Matches this store's state keys, and not its lease sets. Only the prefix is unescaped.
-    pub(super) fn pattern(&self) -> String {
+    pub(in crate::store::redis) fn pattern(&self) -> String {
         let mut pattern = String::new();
         for character in self.start.chars() {
             pattern.extend(r"\*?[]".contains(character).then_some('\\'));
@@ -55,32 +59,32 @@ impl Names {
     }
 }
 
-pub(super) fn hashing_key(secret: &[u8]) -> [u8; 32] {
+pub(in crate::store::redis) fn hashing_key(secret: &[u8]) -> [u8; 32] {
     blake3::derive_key("tower-quota v1 redis key", secret)
 }
 
-pub(super) fn lease_set(state: &str, limit: &PreparedLimit) -> String {
+pub(in crate::store::redis) fn lease_set(state: &str, limit: &PreparedLimit) -> String {
     format!("{state}:{}", limit.id)
 }
 
 /// The state key that a lease set belongs to.
-pub(super) fn state_of(lease_set: &str) -> &str {
+pub(in crate::store::redis) fn state_of(lease_set: &str) -> &str {
     lease_set.split_inclusive('}').next().unwrap_or(lease_set)
 }
 
 /// A key that belongs to no store.
-pub(super) fn own_key(prefix: &str, purpose: &str) -> String {
+pub(in crate::store::redis) fn own_key(prefix: &str, purpose: &str) -> String {
     format!("{prefix}:v1:{{{purpose}}}")
 }
 
 /// The part of a key's name that Cluster hashes.
-pub(super) fn hash_tag(name: &str) -> &str {
+pub(in crate::store::redis) fn hash_tag(name: &str) -> &str {
     name.split(['{', '}']).nth(1).unwrap_or(name)
 }
 
 /// `id,kind,capacity,gain,period`: the limit that a stored cell was last checked against.
 /// Empty for a limit with no state.
-pub(super) fn head(limit: &PreparedLimit) -> &str {
+pub(in crate::store::redis) fn head(limit: &PreparedLimit) -> &str {
     limit.stored_head.get_or_init(|| {
         limit.algorithm.map(|algorithm| write_head(&limit.id, &algorithm)).unwrap_or_default()
     })
@@ -98,7 +102,7 @@ fn write_head(id: &str, algorithm: &Algorithm) -> String {
 }
 
 /// `None` for anything that is not in this format. `known` saves rebuilding the usual limits.
-pub(super) fn decode(value: &[u8], known: &[Arc<PreparedLimit>]) -> Option<Cells> {
+pub(in crate::store::redis) fn decode(value: &[u8], known: &[Arc<PreparedLimit>]) -> Option<Cells> {
     str::from_utf8(value).ok()?.split_terminator(';').map(|cell| decode_cell(cell, known)).collect()
 }
 

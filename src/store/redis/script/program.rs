@@ -7,15 +7,14 @@
 //! undo's time, or 1 if a limit of zero refuses the check. A limit is `[head, block, whether it is
 //! its key's first, its own amount or false]`, or `[head, peak]` in an undo. The operands are, for each operation, its shape, its keys and its lease id.
 
-use std::{borrow::Cow, fmt::Write, sync::LazyLock};
+use std::{borrow::Cow, fmt::Write};
 
 use ahash::AHashMap;
-use redis::Script;
+use redis::Cmd;
 
 use super::{
-    connection::Call,
     format,
-    job::{Job, Question, Subject, Work},
+    operation::{Check, Operation, Setting, StoredKey},
     plain,
 };
 use crate::store::{
@@ -23,29 +22,17 @@ use crate::store::{
     query::{Adjustment, Change, Mode, Peak},
 };
 
-const SOURCE: &str = concat!(
-    include_str!("lua/plain.lua"),
-    include_str!("lua/numbers.lua"),
-    include_str!("lua/algorithms.lua"),
-    include_str!("lua/storage.lua"),
-    include_str!("lua/batch.lua"),
-);
-static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(SOURCE));
-
-/// The values that hold for a whole call.
-pub(super) struct Setting {
-    /// `None` for the server's clock.
-    pub now: Option<u64>,
-    pub lease_ms: u64,
-    pub margin_ms: u64,
-}
-
-/// Returns the call, and the index of each state key that the jobs name, in order.
-pub(super) fn encode(jobs: &[Job], setting: &Setting) -> (Call, Vec<usize>) {
+/// Adds the keys and arguments to `call`. Returns the index of each state key that the jobs name, in order.
+pub(super) fn encode(jobs: &[&Operation], setting: &Setting, call: &mut Cmd) -> Vec<usize> {
     let mut encoder = Encoder::default();
     encoder.operands.reserve(8 * jobs.len());
     encoder.shape_text.reserve(128);
-    jobs.iter().for_each(|job| encoder.add(&job.work));
+    if setting.leads_with_state_key
+        && let Some(first) = jobs.first()
+    {
+        encoder.states.index(first.key_name().into());
+    }
+    jobs.iter().for_each(|job| encoder.add(job));
     let Encoder { states, sets, shape_text, operands, visits, .. } = encoder;
     let mut program = String::with_capacity(64 + shape_text.len() + operands.len());
     let _ = write!(
@@ -59,12 +46,12 @@ pub(super) fn encode(jobs: &[Job], setting: &Setting) -> (Call, Vec<usize>) {
         operands.trim_end_matches(','),
     );
     let keys = states.names.iter().chain(&sets.names).map(|name| &**name);
-    let mut call = Call::new(SOURCE, SCRIPT.get_hash(), keys, &program);
+    keys.fold(call.arg(states.names.len() + sets.names.len()), Cmd::arg).arg(&program);
     if let Some(plan) = plain::plan(jobs, &visits, states.names.len(), setting) {
-        call.push(&plan.packed);
-        plan.heads.iter().for_each(|head| call.push(head.as_bytes()));
+        call.arg(&plan.packed[..]);
+        call.arg(&plan.heads);
     }
-    (call, visits)
+    visits
 }
 
 #[derive(Default)]
@@ -81,7 +68,7 @@ struct Shape<'a> {
     verb: &'static str,
     amount: u64,
     extra: u64,
-    subjects: &'a [Subject],
+    keys: &'a [StoredKey],
     cost: Option<&'a Cost>,
     adjustment: Option<&'a Adjustment>,
 }
@@ -110,12 +97,12 @@ impl<'a> Keys<'a> {
 }
 
 impl<'a> Encoder<'a> {
-    fn add(&mut self, work: &'a Work) {
+    fn add(&mut self, work: &'a Operation) {
         let bare =
-            |verb| Shape { verb, amount: 0, extra: 0, subjects: &[], cost: None, adjustment: None };
+            |verb| Shape { verb, amount: 0, extra: 0, keys: &[], cost: None, adjustment: None };
         match work {
-            Work::Decide(question) => self.question(question),
-            Work::Adjust { subject, adjustment } => {
+            Operation::Check(check) => self.check(check),
+            Operation::Adjust { key, adjustment } => {
                 let (verb, extra) = match adjustment.change {
                     Change::Refund => ("refund", 0),
                     Change::Undo { charged_at, .. } => ("undo", charged_at),
@@ -124,49 +111,53 @@ impl<'a> Encoder<'a> {
                 self.shape(Shape {
                     amount: adjustment.amount,
                     extra,
-                    subjects: std::slice::from_ref(subject),
+                    keys: std::slice::from_ref(key),
                     adjustment: Some(adjustment),
                     ..bare(verb)
                 });
-                self.state(&subject.name);
+                self.state(&key.name);
             }
-            Work::Forget { name, .. } | Work::Probe(name) => {
-                self.shape(bare(if matches!(work, Work::Probe(_)) { "probe" } else { "forget" }));
+            Operation::Forget { name, .. } => {
+                self.shape(bare("forget"));
                 self.state(name);
             }
-            Work::Release(slot) | Work::Renew(slot) => {
-                self.shape(bare(if matches!(work, Work::Renew(_)) { "renew" } else { "release" }));
+            Operation::Release(slot) | Operation::Renew(slot) => {
+                self.shape(bare(if matches!(work, Operation::Renew(_)) {
+                    "renew"
+                } else {
+                    "release"
+                }));
                 self.set(Cow::Borrowed(&slot.set));
                 self.lease_id(&slot.id);
             }
         }
     }
 
-    fn question(&mut self, question: &'a Question) {
-        let Question { subjects, cost, mode, lease, .. } = question;
+    fn check(&mut self, check: &'a Check) {
+        let Check { keys, cost, mode, lease_id } = check;
         let verb = match mode {
             Mode::Take => "take",
             Mode::AtMost => "at_most",
             Mode::Peek => "peek",
         };
-        let mut limits = subjects.iter().flat_map(|subject| subject.limits.prepared());
+        let mut limits = keys.iter().flat_map(|key| key.limits.prepared());
         let shut = limits.any(|limit| cost.is_barred_by(limit));
         self.shape(Shape {
             verb,
             amount: cost.plain,
             extra: shut.into(),
-            subjects,
+            keys,
             cost: Some(cost),
             adjustment: None,
         });
-        for subject in subjects.iter().filter(|subject| subject.limits.has_state()) {
-            self.state(&subject.name);
-            for limit in subject.limits.prepared().iter().filter(|limit| limit.holds_slots()) {
-                self.set(format::lease_set(&subject.name, limit).into());
+        for key in keys.iter().filter(|key| key.limits.has_state()) {
+            self.state(&key.name);
+            for limit in key.limits.prepared().iter().filter(|limit| limit.holds_slots()) {
+                self.set(format::lease_set(&key.name, limit).into());
             }
         }
-        if let Some(lease) = lease {
-            self.lease_id(&lease.id);
+        if let Some(id) = lease_id {
+            self.lease_id(id);
         }
     }
 
@@ -175,15 +166,15 @@ impl<'a> Encoder<'a> {
             (other.amount, other.extra, other.verb) == (shape.amount, shape.extra, shape.verb)
                 && shape.adjustment.is_none()
                 && other.cost == shape.cost
-                && other.subjects.len() == shape.subjects.len()
-                && other.subjects.iter().zip(shape.subjects).all(|(a, b)| a.limits == b.limits)
+                && other.keys.len() == shape.keys.len()
+                && other.keys.iter().zip(shape.keys).all(|(a, b)| a.limits == b.limits)
         };
         let index = self.shapes.iter().position(same).unwrap_or_else(|| {
             let text = &mut self.shape_text;
             let _ = write!(text, r#"["{}","{}",{},["#, shape.verb, shape.amount, shape.extra);
-            for subject in shape.subjects {
+            for key in shape.keys {
                 let stateful =
-                    subject.limits.prepared().iter().filter(|limit| limit.algorithm.is_some());
+                    key.limits.prepared().iter().filter(|limit| limit.algorithm.is_some());
                 let listed = stateful.filter(|limit| match shape.adjustment {
                     None => true,
                     Some(adjustment) => match adjustment.change {

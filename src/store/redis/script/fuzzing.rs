@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use redis::Value;
 
 use super::{
-    job::{Question, Subject, Work},
+    operation::{Check, Operation, StoredKey},
     replay::Replay,
 };
 use crate::{
@@ -44,18 +44,17 @@ pub fn fuzz_redis_reply(bytes: &[u8]) {
     for reply in redis::parse_redis_value(bytes).into_iter().chain([stored]) {
         for limits in PLANS.iter() {
             let Ok(mut replay) = Replay::new(reply.clone(), vec![0; 4]) else { return };
-            let subject = || Subject { key: 0.into(), name: String::new(), limits: limits.clone() };
+            let key = || StoredKey { key: 0.into(), name: String::new(), limits: limits.clone() };
             let decide = |mode| {
-                Work::Decide(Question {
-                    subjects: [subject()].into(),
+                Operation::Check(Check {
+                    keys: [key()].into(),
                     cost: Cost::default(),
                     mode,
-                    lease: None,
-                    ticket: 0,
+                    lease_id: None,
                 })
             };
-            let adjust = |change| Work::Adjust {
-                subject: subject(),
+            let adjust = |change| Operation::Adjust {
+                key: key(),
                 adjustment: Adjustment {
                     target: Target { key: 0.into(), limits: None },
                     amount: 1_500_000,

@@ -4,10 +4,9 @@ use std::collections::HashMap;
 
 use parking_lot::Mutex;
 
-use super::link::Link;
 use crate::{
     limit::Limit,
-    store::{Decision, MemoryStore, MemoryStoreBuilder, Query, Store, StoreError},
+    store::{Decision, ManualClock, MemoryStore, Query, Store, StoreError},
 };
 
 /// What a [`RedisStore`](crate::RedisStore) answers when Redis fails or misses its deadline.
@@ -26,40 +25,46 @@ pub enum OnFailure {
 /// The memory of [`OnFailure::Local`]: one store for each name, made at its first failure.
 ///
 /// They have no limits of their own, so every target must bring them.
-#[derive(Default)]
-pub(super) struct Fallbacks(Mutex<HashMap<String, MemoryStore>>);
+pub(super) struct Fallbacks {
+    stores: Mutex<HashMap<String, MemoryStore>>,
+    clock: Option<ManualClock>,
+}
 
 impl Fallbacks {
-    pub(super) fn if_used(&self, name: &str) -> Option<MemoryStore> {
-        self.0.lock().get(name).cloned()
+    pub(super) fn new(clock: Option<ManualClock>) -> Self {
+        Self { stores: Mutex::default(), clock }
     }
-}
 
-pub(super) fn local_store(link: &Link, name: &str) -> MemoryStore {
-    let build = || {
-        let builder = MemoryStore::builder(Limit::unlimited());
-        link.time.manual().cloned().into_iter().fold(builder, MemoryStoreBuilder::clock).build()
-    };
-    link.fallbacks.0.lock().entry(name.to_owned()).or_insert_with(build).clone()
-}
+    pub(super) fn if_used(&self, name: &str) -> Option<MemoryStore> {
+        self.stores.lock().get(name).cloned()
+    }
 
-impl OnFailure {
+    pub(super) fn get(&self, name: &str) -> MemoryStore {
+        let build = || {
+            let builder = MemoryStore::builder(Limit::unlimited());
+            match &self.clock {
+                Some(clock) => builder.clock(clock.clone()).build(),
+                None => builder.build(),
+            }
+        };
+        self.stores.lock().entry(name.to_owned()).or_insert_with(build).clone()
+    }
+
+    /// Answers a query of the store `name` that Redis failed with `error`.
     pub(super) async fn decide(
-        self,
-        link: &Link,
+        &self,
         name: &str,
+        policy: OnFailure,
         query: &Query,
         error: StoreError,
     ) -> Result<Decision, StoreError> {
-        link.health.failed(&error);
-        let mut decision = match self {
+        let mut decision = match policy {
             // A slot in memory has no id to be taken again, detached or released by.
-            Self::Local if query.lease.is_none() => local_store(link, name).decide(query).await?,
-            Self::Local | Self::Deny => return Err(error),
-            Self::Allow => {
-                let granted = if query.is_peek() { 0 } else { query.cost.plain };
+            OnFailure::Local if query.lease.is_none() => self.get(name).decide(query).await?,
+            OnFailure::Local | OnFailure::Deny => return Err(error),
+            OnFailure::Allow => {
                 let mut decision = Decision::unlimited();
-                decision.details.granted = granted;
+                decision.details.granted = if query.is_peek() { 0 } else { query.cost.plain };
                 decision
             }
         };

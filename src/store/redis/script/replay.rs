@@ -7,12 +7,12 @@ use smallvec::SmallVec;
 
 use super::{
     format::{self, MAX_TIME},
-    job::{Question, Subject, Work},
+    operation::{Answer, Check, Operation, StoredKey},
 };
 use crate::{
     limit::amount::{MAX_CAPACITY, ONE},
     store::{
-        Decision, StoreError, StoreErrorKind,
+        StoreError, StoreErrorKind,
         ledger::{self, Account, Cells, States},
         query::Mode,
     },
@@ -33,18 +33,6 @@ enum Stored {
     Raw(Vec<u8>),
     Cells(Cells),
     Bad,
-}
-
-/// What came of one job.
-pub(super) enum Replayed {
-    Decided {
-        decision: Decision,
-        /// Whether the lease was held before this check.
-        held_before: bool,
-        /// On a refusal, each subject's cells.
-        cells: Vec<Cells>,
-    },
-    Done(bool),
 }
 
 impl Replay {
@@ -76,17 +64,17 @@ impl Replay {
     }
 
     /// Call once for each job, in order.
-    pub(super) fn next(&mut self, work: &Work) -> Result<Replayed, StoreError> {
+    pub(super) fn next(&mut self, work: &Operation) -> Result<Answer, StoreError> {
         let verdict =
             self.verdicts.as_mut().map_or(Some(UNSTATED), Iterator::next).ok_or_else(unexpected)?;
         match work {
-            Work::Decide(question) => return self.decide(question, verdict),
-            Work::Adjust { subject, adjustment } => {
-                if let Some((index, mut cells)) = self.take(subject) {
+            Operation::Check(check) => return self.decide(check, verdict),
+            Operation::Adjust { key, adjustment } => {
+                if let Some((index, mut cells)) = self.take(key) {
                     ledger::adjust(
                         Account {
                             states: States::Cells(&mut cells),
-                            limits: subject.limits.prepared(),
+                            limits: key.limits.prepared(),
                         },
                         adjustment,
                         self.now,
@@ -94,24 +82,28 @@ impl Replay {
                     self.keys[index] = Stored::Cells(cells);
                 }
             }
-            Work::Forget { .. } | Work::Probe(_) => {
+            Operation::Forget { .. } => {
                 if let Some(key) = self.visits.next().and_then(|index| self.keys.get_mut(index)) {
                     *key = Stored::Cells(Cells::default());
                 }
             }
-            Work::Release(_) | Work::Renew(_) => {}
+            Operation::Release(_) | Operation::Renew(_) => {}
         }
-        if verdict == b'e' { Err(bad_key()) } else { Ok(Replayed::Done(verdict == b'y')) }
+        if verdict == b'e' {
+            Err(bad_key())
+        } else {
+            Ok(Answer::Done { was_held: verdict == b'y' })
+        }
     }
 
-    fn decide(&mut self, question: &Question, verdict: u8) -> Result<Replayed, StoreError> {
-        let peeks = question.mode == Mode::Peek;
+    fn decide(&mut self, check: &Check, verdict: u8) -> Result<Answer, StoreError> {
+        let peeks = check.mode == Mode::Peek;
         // Every operand is consumed first, so that a failure here cannot shift those of later jobs.
         let mut sound = verdict != b'e';
         let mut indexes = SmallVec::<[Option<usize>; 1]>::new();
         let mut taken = SmallVec::<[Cells; 1]>::new();
-        for subject in &question.subjects {
-            let found = subject.limits.has_state().then(|| self.take(subject));
+        for key in &check.keys {
+            let found = key.limits.has_state().then(|| self.take(key));
             sound &= !matches!(found, Some(None));
             let (mut index, mut cells) = found
                 .flatten()
@@ -119,11 +111,8 @@ impl Replay {
             if let Some(index) = index.take_if(|_| peeks) {
                 self.keys[index] = Stored::Cells(cells.clone());
             }
-            for limit in subject
-                .limits
-                .prepared()
-                .iter()
-                .filter(|limit| limit.holds_slots() && verdict != b'e')
+            for limit in
+                key.limits.prepared().iter().filter(|limit| limit.holds_slots() && verdict != b'e')
             {
                 let Some(Value::Int(held)) = self.slot_counts.next() else {
                     return Err(unexpected());
@@ -135,7 +124,7 @@ impl Replay {
             taken.push(cells);
         }
 
-        let decision = sound.then(|| question.decide(&mut taken, self.now));
+        let decision = sound.then(|| check.decide(&mut taken, self.now));
         let refused = !peeks && decision.as_ref().is_some_and(|decision| !decision.is_allowed());
         let copies = if refused { taken.to_vec() } else { Vec::new() };
         for (index, cells) in indexes.into_iter().zip(taken) {
@@ -149,17 +138,17 @@ impl Replay {
                 Err(unexpected())
             }
             Some(decision) => {
-                Ok(Replayed::Decided { decision, held_before: verdict == b'h', cells: copies })
+                Ok(Answer::Decided { decision, held_before: verdict == b'h', cells: copies })
             }
         }
     }
 
     /// The next visited key's cells, for the caller to put back. `None` for a bad key.
-    fn take(&mut self, subject: &Subject) -> Option<(usize, Cells)> {
+    fn take(&mut self, key: &StoredKey) -> Option<(usize, Cells)> {
         let index = self.visits.next()?;
         match mem::replace(self.keys.get_mut(index)?, Stored::Bad) {
             Stored::Raw(bytes) => {
-                format::decode(&bytes, subject.limits.prepared()).map(|cells| (index, cells))
+                format::decode(&bytes, key.limits.prepared()).map(|cells| (index, cells))
             }
             Stored::Cells(cells) => Some((index, cells)),
             Stored::Bad => None,

@@ -1,0 +1,38 @@
+//! Work that nobody waits for: releases, and the return of charges that no caller took.
+//!
+//! It has no bound of its own, because each item follows from a job that the queue let in.
+
+use std::{mem, sync::Arc};
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use super::refusals::Refusals;
+use crate::store::redis::script::Operation;
+
+pub(super) struct Cleanup {
+    operations: Mutex<Vec<Operation>>,
+    refusals: Arc<Refusals>,
+    wake_sender: Arc<Notify>,
+}
+
+impl Cleanup {
+    pub(super) fn new(refusals: Arc<Refusals>, wake_sender: Arc<Notify>) -> Self {
+        Self { operations: Mutex::default(), refusals, wake_sender }
+    }
+
+    /// It is sent before any job that is queued afterwards.
+    pub(super) fn push(&self, operation: Operation) {
+        self.refusals.note(&operation);
+        self.operations.lock().push(operation);
+        self.wake_sender.notify_one();
+    }
+
+    pub(super) fn take(&self) -> Vec<Operation> {
+        mem::take(&mut self.operations.lock())
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.operations.lock().is_empty()
+    }
+}

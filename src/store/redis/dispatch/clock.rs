@@ -1,0 +1,88 @@
+//! Which clock the scripts run on.
+
+use std::{
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    time::{Instant, SystemTime, UNIX_EPOCH},
+};
+
+use redis::RedisResult;
+
+use crate::store::{
+    ManualClock,
+    redis::{
+        script,
+        transport::{Connection, Script},
+    },
+};
+
+/// The year 2128, in milliseconds.
+const LATEST_MS: u64 = 5_000_000_000_000;
+
+#[derive(Debug, Clone, Default)]
+pub(in crate::store::redis) enum TimeSource {
+    #[default]
+    Server,
+    Client,
+    Manual(ManualClock),
+}
+
+pub(super) struct Clock {
+    source: TimeSource,
+    start: Instant,
+    /// The fleet's time at `start`, for [`TimeSource::Client`].
+    start_micros: AtomicU64,
+}
+
+impl Clock {
+    pub(super) fn new(source: TimeSource) -> Self {
+        let unix = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+        Self {
+            source,
+            start: Instant::now(),
+            start_micros: AtomicU64::new(unix.as_micros() as u64),
+        }
+    }
+
+    /// For measuring spans on this node.
+    pub(super) fn local(&self) -> u64 {
+        match &self.source {
+            TimeSource::Manual(clock) => clock.micros(),
+            _ => self.start.elapsed().as_micros() as u64,
+        }
+    }
+
+    /// The time to send with a call, or `None` if the server reads its own.
+    pub(super) fn for_script(&self) -> Option<u64> {
+        match self.source {
+            TimeSource::Server => None,
+            TimeSource::Client => Some(self.start_micros.load(Relaxed) + self.local()),
+            TimeSource::Manual(_) => Some(self.local()),
+        }
+    }
+
+    /// How long keys outlive their state. TTLs run in real time even when the clock does not.
+    pub(super) fn margin_ms(&self) -> u64 {
+        if matches!(self.source, TimeSource::Manual(_)) { 3_600_000 } else { 1_000 }
+    }
+
+    /// Sets a client clock by the fleet's, so that a node whose own is wrong gains nothing.
+    pub(super) async fn synchronize(
+        &self,
+        connection: &mut Connection,
+        key: &str,
+    ) -> RedisResult<()> {
+        let (TimeSource::Client, Some(ours)) = (&self.source, self.for_script()) else {
+            return Ok(());
+        };
+        let call = script::clock_call(key, ours / 1_000);
+        let sent = self.local();
+        let script = Script { command: &call.command, source: call.source, asking: false };
+        let fleet_ms: u64 = redis::from_redis_value(connection.run(script).await?)?;
+        let fleet = fleet_ms.min(LATEST_MS) * 1_000;
+        // The server read its clock somewhere in the round trip; keep ours if it fits that span.
+        let lowest = fleet.saturating_sub(self.local());
+        let highest = (fleet + 1_000).saturating_sub(sent);
+        self.start_micros.store(self.start_micros.load(Relaxed).clamp(lowest, highest), Relaxed);
+        Ok(())
+    }
+}

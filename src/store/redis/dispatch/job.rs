@@ -1,0 +1,115 @@
+//! One operation on its way to Redis, and its caller's end.
+
+use tokio::{
+    sync::oneshot,
+    time::{Instant, timeout_at},
+};
+
+use super::{leases::Claim, receipt::Receipt};
+use crate::store::{
+    StoreError, StoreErrorKind,
+    query::Change,
+    redis::{
+        script::Operation,
+        transport::{Address, Trouble},
+    },
+};
+
+pub(in crate::store::redis) struct Job {
+    pub(super) operation: Operation,
+    pub(super) deadline: Instant,
+    /// `None` for work that nobody waits for.
+    pub(super) reply: Option<oneshot::Sender<Result<Outcome, StoreError>>>,
+    /// One for each slot that a check would take.
+    pub(super) claims: Vec<Claim>,
+    /// Whether the caller chose the lease's id, so that someone else may hold it already.
+    pub(super) has_chosen_id: bool,
+    /// From `Refusals::ticket`.
+    pub(super) ticket: u64,
+    /// Whether it has been sent before, on a connection that was lost.
+    pub(super) resent: bool,
+    /// How often a Cluster has passed it on.
+    pub(super) redirections: u32,
+    /// The node that a Cluster said to ask next.
+    pub(super) ask: Option<Address>,
+    /// Whether it must share a round trip with the next job.
+    pub joins_next: bool,
+}
+
+#[expect(clippy::large_enum_variant, reason = "the large variant is the common one")]
+pub(in crate::store::redis) enum Outcome {
+    Decided(Receipt),
+    /// For a release, whether the lease was held.
+    Done {
+        was_held: bool,
+    },
+    /// Nothing was done: this server cannot check these keys together.
+    KeysApart,
+}
+
+/// The caller's end of a job.
+pub(in crate::store::redis) struct Pending {
+    receiver: oneshot::Receiver<Result<Outcome, StoreError>>,
+}
+
+impl Job {
+    pub(super) fn unattended(operation: Operation, deadline: Instant) -> Self {
+        Self {
+            operation,
+            deadline,
+            reply: None,
+            claims: Vec::new(),
+            has_chosen_id: false,
+            ticket: 0,
+            resent: false,
+            redirections: 0,
+            ask: None,
+            joins_next: false,
+        }
+    }
+
+    pub(super) fn attended(operation: Operation, deadline: Instant) -> (Self, Pending) {
+        let (reply, receiver) = oneshot::channel();
+        (Self { reply: Some(reply), ..Self::unattended(operation, deadline) }, Pending { receiver })
+    }
+
+    pub(super) fn finish(self, result: Result<Outcome, StoreError>) {
+        if let Some(reply) = self.reply {
+            drop(reply.send(result));
+        }
+    }
+
+    /// Whether it is a release that only we will try again.
+    pub(super) fn is_unattended_release(&self) -> bool {
+        self.reply.is_none() && matches!(self.operation, Operation::Release(_))
+    }
+
+    /// Whether it is safe to send after a call that met `trouble`. No refund may land twice.
+    pub(super) fn may_go_again(&self, trouble: &Trouble) -> bool {
+        let frees_quota = match &self.operation {
+            Operation::Adjust { adjustment, .. } => !matches!(adjustment.change, Change::Surcharge),
+            _ => false,
+        };
+        *trouble == Trouble::Stale || (*trouble == Trouble::Dropped && !frees_quota)
+    }
+
+    /// Whether sending it would be for nobody. A correction counts even if its caller has left.
+    pub(super) fn is_abandoned(&self, now: Instant) -> bool {
+        match (&self.operation, &self.reply) {
+            (Operation::Check(_), Some(reply)) => reply.is_closed(),
+            _ => now >= self.deadline,
+        }
+    }
+}
+
+impl Pending {
+    pub(in crate::store::redis) async fn outcome(
+        self,
+        deadline: Instant,
+    ) -> Result<Outcome, StoreError> {
+        match timeout_at(deadline, self.receiver).await {
+            Ok(Ok(result)) => result,
+            _ => Err(StoreError::new(StoreErrorKind::Unavailable, "Redis did not answer in time")),
+        }
+    }
+}

@@ -1,0 +1,228 @@
+//! Gets operations to Redis and their answers back, within a deadline.
+//!
+//! Callers put jobs in the [`queue`]. One background task, the [`sender`], sends what is waiting in
+//! batches, keeps the connections alive and renews leases.
+
+mod cleanup;
+mod clock;
+mod health;
+mod job;
+mod leases;
+mod queue;
+mod receipt;
+mod refusals;
+mod sender;
+mod settings;
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering::SeqCst},
+};
+
+use cleanup::Cleanup;
+use clock::Clock;
+pub(super) use clock::TimeSource;
+use health::Health;
+pub(super) use job::{Job, Outcome, Pending};
+pub(super) use leases::Claim;
+use leases::Leases;
+use queue::{Clear, Queue};
+pub(super) use receipt::Receipt;
+use refusals::Refusals;
+use sender::{Connector, Courier, Sender, Started};
+pub(super) use settings::Settings;
+use tokio::{
+    sync::{Notify, oneshot, watch},
+    time::{Instant, timeout},
+};
+
+use super::{
+    script::{Check, Lease, Operation},
+    transport::Endpoint,
+};
+use crate::store::{Decision, StoreError, StoreErrorKind, query::Mode, wakeups::Wakeups};
+
+/// The callers' side. Dropping it lets the sender finish and end.
+pub(super) struct Dispatcher {
+    pub settings: Settings,
+    pub wakeups: Arc<Wakeups>,
+    connector: Arc<Connector>,
+    clock: Arc<Clock>,
+    queue: Arc<Queue>,
+    cleanup: Arc<Cleanup>,
+    leases: Arc<Leases>,
+    refusals: Arc<Refusals>,
+    health: Arc<Health>,
+    is_running: Arc<AtomicBool>,
+    /// Set when the sender has ended, to whether it sent every release.
+    flushed: watch::Sender<Option<bool>>,
+}
+
+impl Dispatcher {
+    pub(super) fn new(endpoint: Endpoint, settings: Settings, time: TimeSource) -> Self {
+        let clock = Arc::new(Clock::new(time));
+        let wake_sender = Arc::new(Notify::new());
+        let refusals = Arc::<Refusals>::default();
+        let cleanup = Arc::new(Cleanup::new(refusals.clone(), wake_sender.clone()));
+        Self {
+            connector: Arc::new(Connector {
+                endpoint,
+                settings: settings.clone(),
+                clock: clock.clone(),
+            }),
+            queue: Arc::new(Queue::new(settings.max_queue, wake_sender)),
+            leases: Arc::new(Leases::new(cleanup.clone())),
+            wakeups: Wakeups::new(),
+            health: Arc::new(Health::new()),
+            is_running: Arc::default(),
+            flushed: watch::Sender::new(None),
+            settings,
+            clock,
+            cleanup,
+            refusals,
+        }
+    }
+
+    /// Starts the sender, and waits until it can use Redis.
+    pub(super) async fn connect(&self) -> Result<(), StoreError> {
+        let (started, outcome) = oneshot::channel();
+        self.start(Some(started));
+        outcome.await.unwrap_or_else(|_| Err(unavailable("connecting needs a Tokio runtime")))
+    }
+
+    /// The deadline of a call that starts now.
+    pub(super) fn deadline(&self) -> Instant {
+        Instant::now() + self.settings.timeout
+    }
+
+    /// Whether the keys of one query are known to need a check each.
+    pub(super) fn is_sharded(&self) -> bool {
+        self.queue.is_sharded()
+    }
+
+    pub(super) fn new_lease_id(&self) -> Arc<str> {
+        self.leases.new_id()
+    }
+
+    /// A refusal that Redis need not be asked for.
+    pub(super) fn recall(&self, check: &Check) -> Option<Decision> {
+        self.refusals.recall(check, || self.clock.local())
+    }
+
+    pub(super) fn check_job(
+        &self,
+        check: Check,
+        has_chosen_id: bool,
+        deadline: Instant,
+    ) -> (Job, Pending) {
+        let mut claims = Vec::new();
+        if let Some(id) = check.lease_id.as_ref().filter(|_| check.mode != Mode::Peek) {
+            let leases = check.keys.iter().flat_map(|key| key.leases(id));
+            claims.extend(leases.map(|lease| self.leases.claim(lease)));
+        }
+        let ticket = self.refusals.ticket(&check);
+        let (job, pending) = Job::attended(Operation::Check(check), deadline);
+        (Job { claims, has_chosen_id, ticket, ..job }, pending)
+    }
+
+    /// For anything but a check.
+    pub(super) fn job(&self, operation: Operation) -> (Job, Pending) {
+        self.refusals.note(&operation);
+        Job::attended(operation, self.deadline())
+    }
+
+    /// Has the jobs sent, whether or not anyone awaits them.
+    pub(super) fn submit(&self, jobs: impl IntoIterator<Item = Job>) {
+        self.start(None);
+        self.queue.push(jobs);
+    }
+
+    /// Stops renewing a lease that is being released by its id. Returns whether it was ours.
+    pub(super) fn disown(&self, lease: &Lease) -> bool {
+        self.leases.disown(lease)
+    }
+
+    /// Keeps trying in the background, unless the lease is taken again meanwhile.
+    pub(super) fn release_later(&self, lease: Lease) {
+        self.cleanup.push(Operation::Release(lease));
+    }
+
+    /// Deletes the keys that match `pattern`, once the jobs before it have been sent.
+    pub(super) async fn clear(&self, pattern: String) -> Result<(), StoreError> {
+        let (reply, outcome) = oneshot::channel();
+        self.start(None);
+        self.queue.push_clear(Clear { pattern, reply })?;
+        let result = outcome.await;
+        self.refusals.forget_all();
+        self.wakeups.wake_all();
+        result.unwrap_or_else(|_| Err(unavailable("the Redis connection was lost")))
+    }
+
+    pub(super) fn is_degraded(&self) -> bool {
+        self.health.is_degraded()
+    }
+
+    pub(super) fn note_failure(&self, error: &StoreError) {
+        self.health.call_failed(error);
+    }
+
+    pub(super) async fn shutdown(&self) -> Result<(), StoreError> {
+        self.queue.close();
+        self.start(None);
+        let mut flushed = self.flushed.subscribe();
+        let patience = self.settings.connect_timeout + 2 * self.settings.timeout;
+        match timeout(patience, flushed.wait_for(Option::is_some)).await {
+            Ok(Ok(flushed)) if *flushed == Some(true) => Ok(()),
+            _ => Err(unavailable("some releases did not reach Redis")),
+        }
+    }
+
+    /// Spawns the sender unless it is running or has ended. It starts again if its runtime has gone.
+    fn start(&self, started: Option<Started>) {
+        if self.is_running.load(SeqCst) || self.flushed.borrow().is_some() {
+            return;
+        }
+        let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
+        if self.is_running.swap(true, SeqCst) {
+            return;
+        }
+        let running = Running(self.is_running.clone());
+        let courier = Courier {
+            refusals: self.refusals.clone(),
+            wakeups: self.wakeups.clone(),
+            cleanup: self.cleanup.clone(),
+        };
+        let sender = Sender::new(
+            self.connector.clone(),
+            self.queue.clone(),
+            self.leases.clone(),
+            self.health.clone(),
+            courier,
+            started,
+        );
+        let flushed = self.flushed.clone();
+        runtime.spawn(async move {
+            flushed.send_replace(Some(sender.run().await));
+            drop(running);
+        });
+    }
+}
+
+impl Drop for Dispatcher {
+    fn drop(&mut self) {
+        self.queue.close();
+    }
+}
+
+/// Lowers its flag however the task ends.
+struct Running(Arc<AtomicBool>);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.0.store(false, SeqCst);
+    }
+}
+
+fn unavailable(reason: &'static str) -> StoreError {
+    StoreError::new(StoreErrorKind::Unavailable, reason)
+}

@@ -1,0 +1,123 @@
+//! Where callers leave their jobs for the sender.
+
+use std::{
+    mem,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+};
+
+use parking_lot::Mutex;
+use tokio::sync::{Notify, oneshot};
+
+use super::job::Job;
+use crate::store::{StoreError, StoreErrorKind};
+
+pub(super) struct Queue {
+    state: Mutex<State>,
+    max_jobs: usize,
+    pub wake_sender: Arc<Notify>,
+    /// What the sender last learnt: whether one call must not span hash tags.
+    sharded: AtomicBool,
+}
+
+#[derive(Default)]
+struct State {
+    jobs: Vec<Job>,
+    clears: Vec<Clear>,
+    /// Jobs that the sender has taken and not yet sent.
+    backlog: usize,
+    /// While set, no server can be used, and jobs fail at once with this.
+    outage: Option<StoreError>,
+    closed: bool,
+}
+
+/// A request to delete every key that matches a pattern.
+pub(super) struct Clear {
+    pub pattern: String,
+    pub reply: oneshot::Sender<Result<(), StoreError>>,
+}
+
+impl Queue {
+    pub(super) fn new(max_jobs: usize, wake_sender: Arc<Notify>) -> Self {
+        Self { state: Mutex::default(), max_jobs, wake_sender, sharded: AtomicBool::new(false) }
+    }
+
+    /// Queues the jobs together, and fails at once those that cannot be sent.
+    pub(super) fn push(&self, jobs: impl IntoIterator<Item = Job>) {
+        let mut state = self.state.lock();
+        let was_empty = state.jobs.is_empty();
+        let mut rejected = Vec::new();
+        for job in jobs {
+            match self.obstacle(&state) {
+                Some(error) => rejected.push((job, error)),
+                None => state.jobs.push(job),
+            }
+        }
+        drop(state);
+        for (job, error) in rejected {
+            job.finish(Err(error));
+        }
+        if was_empty {
+            self.wake_sender.notify_one();
+        }
+    }
+
+    pub(super) fn push_clear(&self, clear: Clear) -> Result<(), StoreError> {
+        let mut state = self.state.lock();
+        if let Some(error) = self.obstacle(&state) {
+            return Err(error);
+        }
+        state.clears.push(clear);
+        self.wake_sender.notify_one();
+        Ok(())
+    }
+
+    fn obstacle(&self, state: &State) -> Option<StoreError> {
+        if state.closed {
+            Some(StoreError::new(StoreErrorKind::Unavailable, "the Redis connection was shut down"))
+        } else if state.jobs.len() + state.backlog >= self.max_jobs {
+            Some(StoreError::new(StoreErrorKind::Full, "too many calls are waiting for Redis"))
+        } else {
+            state.outage.clone()
+        }
+    }
+
+    /// Moves what is waiting into `jobs`, which must be empty, and onto `clears`.
+    pub(super) fn take(&self, jobs: &mut Vec<Job>, clears: &mut Vec<Clear>) {
+        let mut state = self.state.lock();
+        mem::swap(&mut state.jobs, jobs);
+        state.backlog += jobs.len();
+        clears.append(&mut state.clears);
+    }
+
+    pub(super) fn set_status(&self, backlog: usize, outage: Option<StoreError>) {
+        let mut state = self.state.lock();
+        state.backlog = backlog;
+        state.outage = outage;
+    }
+
+    pub(super) fn is_sharded(&self) -> bool {
+        self.sharded.load(Relaxed)
+    }
+
+    pub(super) fn set_sharded(&self, sharded: bool) {
+        self.sharded.store(sharded, Relaxed);
+    }
+
+    pub(super) fn close(&self) {
+        self.state.lock().closed = true;
+        self.wake_sender.notify_one();
+    }
+
+    pub(super) fn is_closed(&self) -> bool {
+        self.state.lock().closed
+    }
+
+    /// Whether it is closed, and has nothing left.
+    pub(super) fn is_finished(&self) -> bool {
+        let state = self.state.lock();
+        state.closed && state.jobs.is_empty() && state.clears.is_empty()
+    }
+}

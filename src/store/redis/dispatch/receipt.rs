@@ -1,0 +1,89 @@
+//! A decision on its way to its caller. Unless it is accepted, it gives back what it was granted.
+
+use std::sync::Arc;
+
+use tokio::time::Instant;
+
+use super::{cleanup::Cleanup, leases::Claim};
+use crate::store::{
+    Adjustment, Decision, Target,
+    query::{Change, Mode, Peak},
+    redis::script::{Check, Operation},
+};
+
+pub(in crate::store::redis) struct Receipt {
+    /// `None` once it is accepted.
+    pub(super) decision: Option<Decision>,
+    pub(super) check: Check,
+    pub(super) claims: Vec<Claim>,
+    /// The caller's.
+    pub(super) deadline: Instant,
+    pub(super) cleanup: Arc<Cleanup>,
+}
+
+impl Receipt {
+    pub(in crate::store::redis) fn is_allowed(&self) -> bool {
+        self.decision.as_ref().is_some_and(Decision::is_allowed)
+    }
+
+    /// The decision, and the leases that it took, which are renewed from now on.
+    pub(in crate::store::redis) fn accept(mut self) -> Option<(Decision, Vec<Claim>)> {
+        let decision = self.decision.take()?;
+        let claims =
+            if decision.is_allowed() { std::mem::take(&mut self.claims) } else { Vec::new() };
+        claims.iter().for_each(Claim::hold);
+        Some((decision, claims))
+    }
+
+    /// Gives a pass back, and returns its figures as they will then stand.
+    pub(in crate::store::redis) fn decline(self) -> Option<Decision> {
+        let mut decision = self.decision.clone()?;
+        if self.check.mode == Mode::Peek {
+            return Some(decision);
+        }
+        let granted = decision.details.granted;
+        for status in decision.details.statuses_mut() {
+            let Some(limit) = &status.limit else { continue };
+            let charged = self.check.cost.share_of(limit, granted);
+            status.remaining = status.remaining.saturating_add(charged).min(status.capacity);
+            if status.remaining == status.capacity {
+                status.reset = 0;
+            }
+        }
+        Some(decision)
+    }
+
+    fn undo(&self, decision: &Decision) {
+        for status in decision.statuses() {
+            let Some(key) = self.check.keys.get(status.target) else { continue };
+            let Some(limit) = &status.limit else { continue };
+            let amount = self.check.cost.share_of(limit, decision.details.granted);
+            if amount == 0 || limit.is_slots() || limit.algorithm.is_none() {
+                continue;
+            }
+            let peaks = vec![Peak { limit: limit.clone(), used: amount }];
+            let adjustment = Adjustment {
+                target: Target { key: key.key.clone(), limits: None },
+                amount,
+                unit: limit.unit().copied(),
+                change: Change::Undo { charged_at: status.decided_at, peaks },
+                degraded: false,
+                applied_at: None,
+            };
+            self.cleanup.push(Operation::Adjust { key: key.clone(), adjustment });
+        }
+    }
+}
+
+impl Drop for Receipt {
+    fn drop(&mut self) {
+        // Past the deadline the failure policy has answered, and may have let the request through.
+        if let Some(decision) = &self.decision
+            && decision.is_allowed()
+            && self.check.mode != Mode::Peek
+            && Instant::now() < self.deadline
+        {
+            self.undo(decision);
+        }
+    }
+}

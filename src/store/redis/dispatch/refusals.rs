@@ -1,0 +1,158 @@
+//! Remembers the state behind recent refusals, so that a flood is answered without Redis.
+//!
+//! Other nodes' checks only add to a key's usage. So whatever the remembered state refuses at the
+//! latest time that the server's clock could show, Redis refuses too.
+
+use std::sync::atomic::{
+    AtomicBool, AtomicU64,
+    Ordering::{Relaxed, SeqCst},
+};
+
+use ahash::AHashMap;
+use parking_lot::Mutex;
+use smallvec::SmallVec;
+
+use crate::{
+    limit::SECOND,
+    store::{
+        Decision,
+        ledger::Cells,
+        outcome::status::NEVER,
+        query::Mode,
+        redis::script::{Check, Operation, StoredKey},
+    },
+};
+
+const MAX_AGE: u64 = SECOND;
+const MAX_KEYS: usize = 16_384;
+
+#[derive(Default)]
+pub(super) struct Refusals {
+    remembered: Mutex<AHashMap<String, Remembered>>,
+    /// Spares the lock while nobody is being refused.
+    any: AtomicBool,
+    /// Counts the corrections to keys, which share these by their hash.
+    corrections: [AtomicU64; 32],
+    hasher: ahash::RandomState,
+}
+
+struct Remembered {
+    cells: Cells,
+    timing: Timing,
+}
+
+/// When a call was decided by the server's clock, and when it was sent and answered by ours.
+#[derive(Clone, Copy)]
+pub(super) struct Timing {
+    pub decided: u64,
+    pub sent: u64,
+    pub received: u64,
+}
+
+impl Timing {
+    fn age(&self, now: u64) -> Option<u64> {
+        now.checked_sub(self.sent).filter(|&age| age < MAX_AGE)
+    }
+}
+
+impl Refusals {
+    /// A number that changes whenever one of the check's keys is corrected.
+    pub(super) fn ticket(&self, check: &Check) -> u64 {
+        check.keys.iter().map(|key| self.corrections_to(&key.name).load(SeqCst)).sum()
+    }
+
+    /// Keeps each key's `cells`. `ticket` is from before the check was queued.
+    pub(super) fn remember(&self, check: &Check, ticket: u64, cells: Vec<Cells>, timing: Timing) {
+        let mut remembered = self.remembered.lock();
+        self.any.store(true, SeqCst);
+        // A refund that was queued behind this check makes its state too strict.
+        let is_current = self.ticket(check) == ticket;
+        for (key, cells) in check.keys.iter().zip(cells) {
+            remembered.remove(&key.name);
+            if is_current && remembered.len() < MAX_KEYS {
+                remembered.insert(key.name.clone(), Remembered { cells, timing });
+            }
+        }
+    }
+
+    /// A refusal, if Redis would give one and change nothing by it.
+    pub(super) fn recall(&self, check: &Check, now: impl FnOnce() -> u64) -> Option<Decision> {
+        if !self.any.load(Relaxed) || check.mode == Mode::Peek {
+            return None;
+        }
+        let now = now();
+        // The bounds of what the server's clock shows now.
+        let mut earliest = u64::MAX;
+        let mut latest = 0;
+        let mut copies = SmallVec::<[Cells; 1]>::new();
+        let remembered = self.remembered.lock();
+        for key in &check.keys {
+            let Remembered { cells, timing } = remembered.get(&key.name)?;
+            if !has_every_limit(cells, key) {
+                return None;
+            }
+            earliest = earliest.min(timing.decided + now.saturating_sub(timing.received));
+            latest = latest.max(timing.decided + timing.age(now)?);
+            copies.push(cells.clone());
+        }
+        drop(remembered);
+
+        let blocks_before = sum_of_blocks(&copies);
+        let mut decision = check.decide(&mut copies, latest);
+        // Another node can free a slot at any moment, so only Redis may refuse for want of one.
+        let lacks_slot = decision.limits().any(|limit| limit.is_slots() && limit.is_violated());
+        if decision.is_allowed() || lacks_slot || sum_of_blocks(&copies) != blocks_before {
+            return None;
+        }
+        // The retry times must hold for the earliest time too.
+        for status in decision.details.statuses_mut() {
+            if status.is_violated() && status.retry != NEVER {
+                status.retry += latest.saturating_sub(earliest);
+            }
+        }
+        Some(decision)
+    }
+
+    /// Call it when `operation` is queued, and again when it is done, in case it frees quota.
+    pub(super) fn note(&self, operation: &Operation) {
+        if !matches!(operation, Operation::Check(_) | Operation::Renew(_)) {
+            self.corrections_to(operation.key_name()).fetch_add(1, SeqCst);
+            self.forget(operation.key_name());
+        }
+    }
+
+    pub(super) fn forget(&self, name: &str) {
+        if self.any.load(SeqCst) {
+            self.remembered.lock().remove(name);
+        }
+    }
+
+    pub(super) fn forget_all(&self) {
+        for corrections in &self.corrections {
+            corrections.fetch_add(1, SeqCst);
+        }
+        *self.remembered.lock() = AHashMap::new();
+    }
+
+    pub(super) fn sweep(&self, now: u64) {
+        let mut remembered = self.remembered.lock();
+        remembered.retain(|_, refusal| refusal.timing.age(now).is_some());
+        remembered.shrink_to_fit();
+        self.any.store(!remembered.is_empty(), SeqCst);
+    }
+
+    fn corrections_to(&self, name: &str) -> &AtomicU64 {
+        &self.corrections[self.hasher.hash_one(name) as usize % self.corrections.len()]
+    }
+}
+
+/// Under another limit, Redis would have to change the key's state.
+fn has_every_limit(cells: &Cells, key: &StoredKey) -> bool {
+    let mut with_state = key.limits.prepared().iter().filter(|limit| limit.algorithm.is_some());
+    with_state.all(|limit| cells.iter().any(|cell| cell.limit.keeps_state_like(limit)))
+}
+
+fn sum_of_blocks(keys: &[Cells]) -> u128 {
+    let cells = keys.iter().flat_map(|cells| cells.iter());
+    cells.map(|cell| u128::from(cell.state.blocked_until())).sum()
+}

@@ -1,0 +1,126 @@
+//! Opens connections that are proved to work, and keeps checking them.
+
+use std::{
+    hash::{BuildHasher, RandomState},
+    sync::Arc,
+    time::Duration,
+};
+
+use redis::RedisResult;
+use tokio::time::Instant;
+
+use super::probe::{self, Probe};
+use crate::store::redis::{
+    dispatch::{clock::Clock, settings::Settings},
+    script::{Setting, format},
+    transport::{Address, Connection, Endpoint, SlotMap, Trouble, within},
+};
+
+/// Enough to find a hash tag for a node that has a single slot.
+const MAX_TAG_GUESSES: usize = 200_000;
+
+pub(in crate::store::redis::dispatch) struct Connector {
+    pub endpoint: Endpoint,
+    pub settings: Settings,
+    pub clock: Arc<Clock>,
+}
+
+pub(super) struct Opened {
+    pub connection: Connection,
+    /// Whether one call must not span hash tags.
+    pub sharded: bool,
+}
+
+impl Connector {
+    /// Connects to a Redis that has one address, whatever is behind it.
+    pub(super) async fn open_server(&self) -> RedisResult<Opened> {
+        within(self.settings.connect_timeout, async {
+            let mut connection = self.endpoint.open(None, self.patience()).await?;
+            self.clock.synchronize(&mut connection, &self.clock_key()).await?;
+            let mut probe = Probe::new(&mut connection, self.setting(true));
+            let sharded =
+                self.settings.sharded || !probe.works_together(&self.probe_keys()).await?;
+            if sharded {
+                probe.works_apart(&self.probe_keys()).await?;
+            }
+            connection.timeout = self.settings.timeout;
+            Ok(Opened { connection, sharded })
+        })
+        .await
+    }
+
+    /// Connects to one primary of a Cluster.
+    pub(super) async fn open_node(&self, node: &Address, slots: &SlotMap) -> RedisResult<Opened> {
+        within(self.settings.connect_timeout, async {
+            let mut connection = self.endpoint.open(Some(node), self.patience()).await?;
+            let is_its_own = |name: &String| slots.owner(format::hash_tag(name)) == Some(node);
+            if is_its_own(&self.clock_key()) {
+                self.clock.synchronize(&mut connection, &self.clock_key()).await?;
+            }
+            // A node that is only now being given its first slot has no key to try.
+            if slots.primaries().contains(node)
+                && let Some(name) = self.unused_keys().take(MAX_TAG_GUESSES).find(is_its_own)
+            {
+                Probe::new(&mut connection, self.setting(false)).works_apart(&[name]).await?;
+            }
+            connection.timeout = self.settings.timeout;
+            Ok(Opened { connection, sharded: true })
+        })
+        .await
+    }
+
+    /// Reads a Cluster's slots through new connections.
+    pub(super) async fn discover(&self, known: Vec<Address>) -> RedisResult<SlotMap> {
+        within(self.settings.connect_timeout, self.endpoint.discover(known, self.patience())).await
+    }
+
+    /// Finds a dead connection before a request does. Returns the time of a round trip.
+    pub(super) async fn heartbeat(
+        &self,
+        mut connection: Connection,
+        has_clock: bool,
+    ) -> RedisResult<Duration> {
+        let sent = Instant::now();
+        connection.send(&redis::cmd("PING")).await?;
+        let round_trip = sent.elapsed();
+        if has_clock
+            && let Err(error) = self.clock.synchronize(&mut connection, &self.clock_key()).await
+            // Only the clock's own shard may be in trouble. The next heartbeat tries again.
+            && matches!(Trouble::of(&error, None), Trouble::Dropped | Trouble::Silent)
+        {
+            return Err(error);
+        }
+        Ok(round_trip)
+    }
+
+    /// The values for a script call that is sent now.
+    pub(super) fn setting(&self, leads_with_state_key: bool) -> Setting {
+        Setting {
+            now: self.clock.for_script(),
+            lease_ms: self.settings.lease_ttl.as_millis() as u64,
+            margin_ms: self.clock.margin_ms(),
+            leads_with_state_key,
+        }
+    }
+
+    pub(super) fn clock_key(&self) -> String {
+        format::own_key(&self.settings.prefix, "clock")
+    }
+
+    /// For each exchange while connecting, which `connect_timeout` bounds as a whole.
+    fn patience(&self) -> Duration {
+        self.settings.connect_timeout.max(self.settings.timeout)
+    }
+
+    fn probe_keys(&self) -> Vec<String> {
+        self.unused_keys().take(probe::TAGS).collect()
+    }
+
+    /// Random, since other nodes probe at the same time.
+    fn unused_keys(&self) -> impl Iterator<Item = String> {
+        let random = RandomState::new().hash_one(std::process::id());
+        (0_u64..).map(move |number| {
+            format::own_key(&self.settings.prefix, &format!("probe-{random:x}-{number}"))
+        })
+    }
+}

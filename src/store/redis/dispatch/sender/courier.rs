@@ -1,0 +1,94 @@
+//! Takes a script's answers to their callers, and to whoever else on this node should know.
+
+use std::sync::Arc;
+
+use crate::store::{
+    Decision, StoreError,
+    ledger::Cells,
+    redis::{
+        dispatch::{
+            cleanup::Cleanup,
+            job::{Job, Outcome},
+            receipt::Receipt,
+            refusals::{Refusals, Timing},
+        },
+        script::{Answer, Operation},
+    },
+    wakeups::Wakeups,
+};
+
+pub(in crate::store::redis::dispatch) struct Courier {
+    pub refusals: Arc<Refusals>,
+    pub wakeups: Arc<Wakeups>,
+    pub cleanup: Arc<Cleanup>,
+}
+
+impl Courier {
+    pub(super) fn deliver(&self, job: Job, answer: Result<Answer, StoreError>, timing: Timing) {
+        match answer {
+            Ok(Answer::Decided { decision, held_before, cells }) => {
+                update_claims(&job, &decision, held_before);
+                self.deliver_decision(job, decision, cells, timing);
+            }
+            Ok(Answer::Done { was_held }) => {
+                self.announce(&job.operation, timing);
+                job.finish(Ok(Outcome::Done { was_held }));
+            }
+            Err(error) => {
+                tracing::debug!(key = job.operation.key_name(), %error, "one Redis call failed");
+                job.finish(Err(error));
+            }
+        }
+    }
+
+    fn deliver_decision(&self, job: Job, decision: Decision, cells: Vec<Cells>, timing: Timing) {
+        let Operation::Check(check) = job.operation else { return };
+        if !cells.is_empty() && is_refused_by_a_rate(&decision) {
+            self.refusals.remember(&check, job.ticket, cells, timing);
+        } else {
+            check.keys.iter().for_each(|key| self.refusals.forget(&key.name));
+        }
+        let receipt = Receipt {
+            decision: Some(decision),
+            check,
+            claims: job.claims,
+            deadline: job.deadline,
+            cleanup: self.cleanup.clone(),
+        };
+        if let Some(reply) = job.reply {
+            // If the caller has left, dropping the receipt gives back whatever it was granted.
+            drop(reply.send(Ok(Outcome::Decided(receipt))));
+        }
+    }
+
+    /// Tells waiters and the memory of refusals that `operation` may have freed quota.
+    fn announce(&self, operation: &Operation, timing: Timing) {
+        self.refusals.note(operation);
+        match operation {
+            Operation::Adjust { key, adjustment } => {
+                adjustment.note_time(timing.decided);
+                self.wakeups.wake(&key.key);
+            }
+            Operation::Forget { key, .. } => self.wakeups.wake(key),
+            Operation::Release(lease) => self.wakeups.wake(&lease.key),
+            Operation::Check(_) | Operation::Renew(_) => {}
+        }
+    }
+}
+
+fn update_claims(job: &Job, decision: &Decision, held_before: bool) {
+    for claim in &job.claims {
+        if job.has_chosen_id {
+            if decision.is_allowed() && !held_before {
+                claim.may_be_granted();
+            }
+        // An earlier attempt may have taken the slot, and spent the rate that now refuses.
+        } else if !decision.is_allowed() && !job.resent {
+            claim.was_not_granted();
+        }
+    }
+}
+
+fn is_refused_by_a_rate(decision: &Decision) -> bool {
+    decision.limits().any(|limit| limit.is_violated() && !limit.is_slots())
+}

@@ -1,0 +1,45 @@
+//! What the sender waits for.
+
+use std::time::Duration;
+
+use redis::RedisResult;
+
+use super::{connector::Opened, round_trip::Exchange};
+use crate::store::redis::{
+    dispatch::job::Job,
+    transport::{Address, SlotMap},
+};
+
+/// A Cluster node's address. `None` is the one server, or a Cluster whose nodes are not known yet.
+pub(super) type NodeId = Option<Address>;
+
+/// One connection to a node, or one attempt at it.
+#[derive(Clone)]
+pub(super) struct Origin {
+    pub node: NodeId,
+    pub epoch: u64,
+}
+
+pub(super) enum Event {
+    Connected(Origin, RedisResult<Opened>),
+    /// An attempt to connect has outlasted a call's deadline.
+    Overdue(Origin),
+    /// The first reading of a Cluster's slots.
+    Discovered(Origin, RedisResult<SlotMap>),
+    /// A later one.
+    Refreshed(RedisResult<SlotMap>),
+    Heartbeat(Origin, RedisResult<Duration>),
+    Answered(Origin, Answered),
+    /// These have waited long enough to be tried again.
+    Due(Vec<Job>),
+    Cleared,
+}
+
+/// The end of a round trip.
+pub(super) struct Answered {
+    pub exchanges: Vec<Exchange>,
+    /// By our clock.
+    pub sent: u64,
+    /// Whether each hash tag had its own call.
+    pub sharded: bool,
+}

@@ -1,0 +1,167 @@
+//! One server as the sender sees it: its connection, its circuit breaker and its waiting jobs.
+
+use std::{collections::VecDeque, mem, time::Duration};
+
+use tokio::time::Instant;
+
+use super::{connector::Opened, failure::Failure};
+use crate::store::redis::{
+    dispatch::job::Job,
+    script::{Lease, Operation},
+};
+
+/// Jobs in one round trip. Redis serves nobody else while a script runs.
+const BATCH: usize = 128;
+/// How far an explicit batch may stretch a round trip.
+const MAX_BATCH: usize = 3 * BATCH;
+/// With two round trips under way, Redis works on one while we prepare or deliver the other. More
+/// would only make batches smaller, unless Redis is far away or the batches are full.
+const IN_FLIGHT: usize = 2;
+const IN_FLIGHT_WHEN_FULL: usize = 64;
+const MAX_IN_FLIGHT: usize = 1_024;
+const FIRST_PAUSE: Duration = Duration::from_millis(25);
+const LONGEST_PAUSE: Duration = Duration::from_millis(500);
+
+pub(super) struct Node {
+    pub state: State,
+    /// Names the present connection or attempt. News of an earlier one says nothing about the node.
+    pub epoch: u64,
+    /// Attempts to connect that have failed in a row.
+    pub failed_attempts: u32,
+    pub awaits_heartbeat: bool,
+    /// Leases that are due, sent in turn with other work so that they do not delay it.
+    pub renewals: Vec<Lease>,
+    /// Jobs that have been sent before, which go ahead of the others.
+    returned: VecDeque<Job>,
+    waiting: VecDeque<Job>,
+    in_flight: usize,
+    max_in_flight: usize,
+}
+
+pub(super) enum State {
+    /// Jobs wait.
+    Connecting,
+    Up(Opened),
+    /// The breaker is open: jobs fail at once, while attempts to connect go on.
+    Down(Failure),
+}
+
+impl Node {
+    pub(super) fn new() -> Self {
+        Self {
+            state: State::Connecting,
+            epoch: 0,
+            failed_attempts: 0,
+            awaits_heartbeat: false,
+            renewals: Vec::new(),
+            returned: VecDeque::new(),
+            waiting: VecDeque::new(),
+            in_flight: 0,
+            max_in_flight: IN_FLIGHT,
+        }
+    }
+
+    pub(super) fn opened(&self) -> Option<&Opened> {
+        if let State::Up(opened) = &self.state { Some(opened) } else { None }
+    }
+
+    pub(super) fn failure(&self) -> Option<&Failure> {
+        if let State::Down(failure) = &self.state { Some(failure) } else { None }
+    }
+
+    pub(super) fn is_connecting(&self) -> bool {
+        matches!(self.state, State::Connecting)
+    }
+
+    /// How long to wait before the next attempt to connect.
+    pub(super) fn pause(&self) -> Duration {
+        match self.failed_attempts.checked_sub(1) {
+            None => Duration::ZERO,
+            Some(doublings) => LONGEST_PAUSE.min(FIRST_PAUSE * (1 << doublings.min(8))),
+        }
+    }
+
+    pub(super) fn come_up(&mut self, opened: Opened) {
+        self.state = State::Up(opened);
+        self.failed_attempts = 0;
+        self.awaits_heartbeat = false;
+        self.in_flight = 0;
+    }
+
+    /// Opens the breaker. Only releases go on waiting, until their leases would have ended anyway.
+    pub(super) fn go_down(&mut self, failure: Failure) {
+        self.state = State::Down(failure);
+        self.renewals.clear();
+        let now = Instant::now();
+        for job in self.take_jobs().into_iter().filter(|job| !job.is_abandoned(now)) {
+            self.push(job);
+        }
+    }
+
+    pub(super) fn push(&mut self, job: Job) {
+        match self.failure() {
+            Some(failure) if !job.is_unattended_release() => job.finish(Err(failure.error.clone())),
+            _ if job.resent || job.redirections > 0 => self.returned.push_back(job),
+            _ => self.waiting.push_back(job),
+        }
+    }
+
+    pub(super) fn take_jobs(&mut self) -> VecDeque<Job> {
+        let mut jobs = mem::take(&mut self.returned);
+        jobs.append(&mut self.waiting);
+        jobs
+    }
+
+    pub(super) fn backlog(&self) -> usize {
+        self.returned.len() + self.waiting.len()
+    }
+
+    /// Whether a new job would be sent, or failed, without waiting for a round trip to end.
+    pub(super) fn has_room(&self) -> bool {
+        self.opened().is_none() || self.in_flight < self.max_in_flight
+    }
+
+    pub(super) fn is_idle(&self) -> bool {
+        self.backlog() == 0 && (self.in_flight == 0 || self.opened().is_none())
+    }
+
+    /// The jobs to send now, if any should go.
+    pub(super) fn next_batch(&mut self) -> Option<Vec<Job>> {
+        self.opened()?;
+        let is_full = self.backlog() >= BATCH && self.in_flight < IN_FLIGHT_WHEN_FULL;
+        if self.backlog() == 0 || !(self.has_room() || is_full) {
+            return None;
+        }
+        let mut batch: Vec<Job> = Vec::with_capacity(self.backlog().min(BATCH));
+        loop {
+            let stretches = batch.last().is_some_and(|job| job.joins_next);
+            if batch.len() >= if stretches { MAX_BATCH } else { BATCH } {
+                return Some(batch);
+            }
+            match self.returned.pop_front().or_else(|| self.waiting.pop_front()) {
+                Some(job) => batch.push(job),
+                None => return Some(batch),
+            }
+        }
+    }
+
+    pub(super) fn next_renewals(&mut self, deadline: Instant) -> Option<Vec<Job>> {
+        self.opened().filter(|_| !self.renewals.is_empty())?;
+        let due = self.renewals.drain(self.renewals.len().saturating_sub(BATCH)..);
+        Some(due.map(|lease| Job::unattended(Operation::Renew(lease), deadline)).collect())
+    }
+
+    pub(super) fn note_sent(&mut self) {
+        self.in_flight += 1;
+    }
+
+    pub(super) fn note_answered(&mut self) {
+        self.in_flight = self.in_flight.saturating_sub(1);
+    }
+
+    /// A distant server gets a round trip under way for each millisecond of distance.
+    pub(super) fn note_heartbeat(&mut self, round_trip: Duration) {
+        self.awaits_heartbeat = false;
+        self.max_in_flight = (round_trip.as_millis() as usize).clamp(IN_FLIGHT, MAX_IN_FLIGHT);
+    }
+}

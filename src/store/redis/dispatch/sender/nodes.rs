@@ -1,0 +1,252 @@
+//! Which servers there are, which has which key, and their comings and goings.
+
+use std::{sync::Arc, time::Duration};
+
+use ahash::AHashMap;
+use futures_util::{
+    FutureExt, StreamExt,
+    future::{BoxFuture, select_ok},
+    stream::FuturesUnordered,
+};
+use redis::{RedisError, RedisResult};
+use tokio::time::sleep;
+
+use super::{
+    connector::{Connector, Opened},
+    event::{Event, NodeId, Origin},
+    failure::Failure,
+    node::{Node, State},
+};
+use crate::store::{
+    StoreError, StoreErrorKind,
+    redis::{
+        dispatch::job::Job,
+        script::format,
+        transport::{Address, SlotMap, timed_out},
+    },
+};
+
+/// Gathers the redirections of one change into one reading of the slots.
+const REFRESH_PAUSE: Duration = Duration::from_millis(50);
+/// More than one, since a node may have gone silent unnoticed.
+const NODES_TO_ASK: usize = 3;
+
+pub(super) struct Nodes {
+    connector: Arc<Connector>,
+    pub all: AHashMap<NodeId, Node>,
+    /// A Cluster's, once they are known.
+    slots: Option<Arc<SlotMap>>,
+    is_refreshing: bool,
+    epochs: u64,
+    /// Attempts to connect, heartbeats and readings of the slots.
+    upkeep: FuturesUnordered<BoxFuture<'static, Event>>,
+}
+
+impl Nodes {
+    pub(super) fn new(connector: Arc<Connector>) -> Self {
+        let mut nodes = Self {
+            connector,
+            all: AHashMap::new(),
+            slots: None,
+            is_refreshing: false,
+            epochs: 0,
+            upkeep: FuturesUnordered::new(),
+        };
+        nodes.add(&None);
+        nodes
+    }
+
+    /// `None` at once if nothing is under way.
+    pub(super) async fn next_event(&mut self) -> Option<Event> {
+        self.upkeep.next().await
+    }
+
+    /// The node that has the key `name`. `None` if no node of the Cluster has its slot.
+    pub(super) fn owner(&self, name: &str) -> Option<NodeId> {
+        match &self.slots {
+            None => Some(None),
+            Some(slots) => slots.owner(format::hash_tag(name)).cloned().map(Some),
+        }
+    }
+
+    pub(super) fn route(&mut self, job: Job) {
+        let asked = job.ask.clone().map(Some);
+        let Some(id) = asked.or_else(|| self.owner(job.operation.key_name())) else {
+            self.refresh_slots();
+            let reason = "no node of the Redis Cluster has the key's slot";
+            return job.finish(Err(StoreError::new(StoreErrorKind::Unavailable, reason)));
+        };
+        self.add(&id);
+        if let Some(node) = self.all.get_mut(&id) {
+            node.push(job);
+        }
+    }
+
+    /// The node, unless it has moved on from the connection or attempt that `origin` names.
+    pub(super) fn current(&mut self, origin: &Origin) -> Option<&mut Node> {
+        self.all.get_mut(&origin.node).filter(|node| node.epoch == origin.epoch)
+    }
+
+    /// The error for every job, if every node is down.
+    pub(super) fn outage(&self) -> Option<&Failure> {
+        let all_down = self.all.values().all(|node| node.failure().is_some());
+        self.all.values().find_map(Node::failure).filter(|_| all_down)
+    }
+
+    /// Whether Redis can be used, once each node has answered or has had its time.
+    pub(super) fn first_result(&self) -> Option<Result<(), StoreError>> {
+        if self.all.values().any(Node::is_connecting) {
+            return None;
+        }
+        match self.outage() {
+            None => Some(Ok(())),
+            // An attempt that is only overdue may still succeed.
+            Some(_) if self.all.values().any(|node| node.failed_attempts == 0) => None,
+            Some(failure) => Some(Err(failure.error.clone())),
+        }
+    }
+
+    pub(super) fn come_up(&mut self, origin: &Origin, opened: Opened) -> bool {
+        self.current(origin).map(|node| node.come_up(opened)).is_some()
+    }
+
+    /// Opens the node's breaker, and makes another attempt after a pause.
+    pub(super) fn attempt_failed(&mut self, origin: &Origin, error: &RedisError) {
+        let Some(node) = self.current(origin) else { return };
+        node.failed_attempts = node.failed_attempts.saturating_add(1);
+        self.reconnect(&origin.node, Some(Failure::of_connecting(error)));
+    }
+
+    /// Opens the node's breaker, and lets the attempt go on.
+    pub(super) fn attempt_is_overdue(&mut self, origin: &Origin) {
+        let failure = Failure::of_call(&timed_out(self.connector.settings.timeout));
+        if let Some(node) = self.current(origin).filter(|node| node.is_connecting()) {
+            node.go_down(failure);
+        }
+    }
+
+    /// Drops the node's connection and opens another. Without a `failure`, jobs wait for that.
+    pub(super) fn reconnect(&mut self, id: &NodeId, failure: Option<Failure>) {
+        let Some(node) = self.all.get_mut(id) else { return };
+        self.epochs += 1;
+        node.epoch = self.epochs;
+        let origin = Origin { node: id.clone(), epoch: node.epoch };
+        match failure {
+            Some(failure) => node.go_down(failure),
+            None => {
+                node.state = State::Connecting;
+                let overdue = sleep(self.connector.settings.timeout);
+                let origin = origin.clone();
+                self.upkeep.push(overdue.map(|()| Event::Overdue(origin)).boxed());
+            }
+        }
+        let attempt = attempt(self.connector.clone(), origin, self.slots.clone(), node.pause());
+        self.upkeep.push(attempt.boxed());
+    }
+
+    /// Call it about once a second.
+    pub(super) fn tend(&mut self) {
+        let clock_owner = self.owner(&self.connector.clock_key());
+        for (id, node) in self.all.iter_mut().filter(|(_, node)| !node.awaits_heartbeat) {
+            let Some(opened) = node.opened() else { continue };
+            let connector = self.connector.clone();
+            let connection = opened.connection.clone();
+            let has_clock = clock_owner.as_ref() == Some(id);
+            let origin = Origin { node: id.clone(), epoch: node.epoch };
+            node.awaits_heartbeat = true;
+            self.upkeep.push(Box::pin(async move {
+                Event::Heartbeat(origin, connector.heartbeat(connection, has_clock).await)
+            }));
+        }
+        // A replica may be taking over.
+        if self.all.values().any(|node| node.failure().is_some()) {
+            self.refresh_slots();
+        }
+        self.drop_nodes_without_slots();
+    }
+
+    /// Follows a `MOVED`. Other slots have probably moved with that one.
+    pub(super) fn slot_moved(&mut self, slot: u16, to: &Address) {
+        if let Some(slots) = &mut self.slots {
+            Arc::make_mut(slots).assign(slot, to);
+        }
+        self.refresh_slots();
+    }
+
+    /// Reads a Cluster's slots again, from nodes that are up or else from any that was ever named.
+    fn refresh_slots(&mut self) {
+        let Some(slots) = self.slots.clone().filter(|_| !self.is_refreshing) else { return };
+        self.is_refreshing = true;
+        let up = self.all.iter().filter_map(|(id, node)| Some((id.clone()?, node.opened()?)));
+        let readings: Vec<_> = (up.take(NODES_TO_ASK))
+            .map(|(address, opened)| {
+                let mut connection = opened.connection.clone();
+                async move { SlotMap::read(&mut connection, &address).await }.boxed()
+            })
+            .collect();
+        let connector = self.connector.clone();
+        self.upkeep.push(Box::pin(async move {
+            sleep(REFRESH_PAUSE).await;
+            Event::Refreshed(if readings.is_empty() {
+                connector.discover(slots.nodes().cloned().collect()).await
+            } else {
+                select_ok(readings).await.map(|(slots, _)| slots)
+            })
+        }));
+    }
+
+    pub(super) fn refreshed(&mut self, result: RedisResult<SlotMap>) {
+        self.is_refreshing = false;
+        match result {
+            Ok(slots) if self.slots.as_deref() == Some(&slots) => {}
+            Ok(slots) => self.set_slots(slots),
+            Err(error) => tracing::debug!(%error, "cannot read the Redis Cluster's slots"),
+        }
+    }
+
+    /// Connects to new primaries, and hands waiting jobs to the nodes that now have their keys.
+    pub(super) fn set_slots(&mut self, slots: SlotMap) {
+        let slots = Arc::new(slots);
+        self.slots = Some(slots.clone());
+        for primary in slots.primaries() {
+            self.add(&Some(primary.clone()));
+        }
+        let jobs: Vec<Job> = self.all.values_mut().flat_map(Node::take_jobs).collect();
+        for job in jobs {
+            self.route(job);
+        }
+        self.drop_nodes_without_slots();
+    }
+
+    fn drop_nodes_without_slots(&mut self) {
+        let Some(slots) = &self.slots else { return };
+        let is_primary = |id: &NodeId| id.as_ref().is_some_and(|it| slots.primaries().contains(it));
+        self.all.retain(|id, node| is_primary(id) || !node.is_idle());
+    }
+
+    fn add(&mut self, id: &NodeId) {
+        if !self.all.contains_key(id) {
+            self.all.insert(id.clone(), Node::new());
+            self.reconnect(id, None);
+        }
+    }
+}
+
+async fn attempt(
+    connector: Arc<Connector>,
+    origin: Origin,
+    slots: Option<Arc<SlotMap>>,
+    pause: Duration,
+) -> Event {
+    if !pause.is_zero() {
+        sleep(pause).await;
+    }
+    let result = match (&origin.node, &slots) {
+        (Some(address), Some(slots)) => connector.open_node(address, slots).await,
+        _ if connector.endpoint.is_cluster() => {
+            return Event::Discovered(origin, connector.discover(Vec::new()).await);
+        }
+        _ => connector.open_server().await,
+    };
+    Event::Connected(origin, result)
+}

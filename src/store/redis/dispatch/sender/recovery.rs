@@ -1,0 +1,96 @@
+//! What becomes of a connection, and of its jobs, when a call fails.
+
+use std::time::Duration;
+
+use redis::RedisError;
+
+use super::{event::Origin, failure::Failure, node::State, nodes::Nodes};
+use crate::store::redis::{
+    dispatch::{health::Health, job::Job},
+    transport::{Address, Trouble},
+};
+
+/// Before a release that was rejected is tried again.
+const RELEASE_PAUSE: Duration = Duration::from_secs(1);
+const REDIRECTION_PAUSE: Duration = Duration::from_millis(2);
+const LONGEST_REDIRECTION_PAUSE: Duration = Duration::from_millis(100);
+
+/// A script call that failed as a whole.
+pub(super) struct FailedCall<'a> {
+    pub origin: &'a Origin,
+    pub error: &'a RedisError,
+    /// Whether it was for one hash tag.
+    pub sharded: bool,
+    pub jobs: Vec<Job>,
+}
+
+/// Jobs to send again after a pause.
+pub(super) struct Retry {
+    pub jobs: Vec<Job>,
+    pub pause: Duration,
+}
+
+/// Fails the call's jobs, or returns them to be sent again.
+pub(super) fn recover(call: FailedCall<'_>, nodes: &mut Nodes, health: &Health) -> Retry {
+    let is_behind_proxy = call.sharded && call.origin.node.is_none();
+    match Trouble::of(call.error, call.origin.node.as_ref()) {
+        Trouble::Moved { slot, to } => {
+            nodes.slot_moved(slot, &to);
+            redirect(call.jobs, None)
+        }
+        Trouble::Ask { to } => redirect(call.jobs, Some(to)),
+        Trouble::TryAgain => redirect(call.jobs, None),
+        // The database has been sharded since it was probed.
+        Trouble::CrossSlot if !call.sharded => {
+            if let Some(State::Up(opened)) = nodes.current(call.origin).map(|node| &mut node.state)
+            {
+                opened.sharded = true;
+            }
+            redirect(call.jobs, None)
+        }
+        Trouble::Rejected | Trouble::CrossSlot => reject(call, health),
+        // The other shards may be well.
+        Trouble::Unwell if is_behind_proxy => reject(call, health),
+        trouble => lose_connection(call, &trouble, nodes),
+    }
+}
+
+/// Nothing was written, so the jobs follow the Cluster's directions until their deadlines.
+fn redirect(mut jobs: Vec<Job>, ask: Option<Address>) -> Retry {
+    let earlier = jobs.iter().map(|job| job.redirections).max().unwrap_or(0);
+    for job in &mut jobs {
+        job.redirections += 1;
+        job.ask.clone_from(&ask);
+    }
+    Retry { jobs, pause: LONGEST_REDIRECTION_PAUSE.min(REDIRECTION_PAUSE * earlier) }
+}
+
+fn reject(call: FailedCall<'_>, health: &Health) -> Retry {
+    let error = Failure::of_call(call.error).error;
+    health.call_failed(&error);
+    let (releases, others): (Vec<_>, _) =
+        call.jobs.into_iter().partition(Job::is_unattended_release);
+    for job in others {
+        job.finish(Err(error.clone()));
+    }
+    Retry { jobs: releases, pause: RELEASE_PAUSE }
+}
+
+fn lose_connection(call: FailedCall<'_>, trouble: &Trouble, nodes: &mut Nodes) -> Retry {
+    let failure = Failure::of_call(call.error);
+    // An idle connection is often found dead only by using it, so each job gets a second try.
+    let is_hopeful = matches!(trouble, Trouble::Dropped | Trouble::Stale)
+        && !call.jobs.iter().any(|job| job.resent);
+    if nodes.current(call.origin).is_some() {
+        nodes.reconnect(&call.origin.node, (!is_hopeful).then(|| failure.clone()));
+    }
+    let mut jobs = Vec::new();
+    for job in call.jobs {
+        if job.is_unattended_release() || (!job.resent && job.may_go_again(trouble)) {
+            jobs.push(Job { resent: true, ..job });
+        } else {
+            job.finish(Err(failure.error.clone()));
+        }
+    }
+    Retry { jobs, pause: Duration::ZERO }
+}

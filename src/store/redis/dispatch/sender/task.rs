@@ -1,0 +1,297 @@
+//! The sender's loop: take what is waiting, send what has room, and deal with the next event.
+
+use std::{sync::Arc, time::Duration};
+
+use tokio::{
+    sync::oneshot,
+    time::{Instant, MissedTickBehavior, interval_at},
+};
+
+use super::{
+    connector::Connector,
+    courier::Courier,
+    event::{Answered, Event, NodeId, Origin},
+    node::Node,
+    nodes::Nodes,
+    outbox::Outbox,
+    recovery::{self, FailedCall, Retry},
+    round_trip::{self, Exchange},
+};
+use crate::store::{
+    StoreError,
+    redis::{
+        dispatch::{
+            health::Health,
+            job::Job,
+            leases::Leases,
+            queue::{Clear, Queue},
+            refusals::Timing,
+        },
+        script::Operation,
+    },
+};
+
+const HEARTBEAT: Duration = Duration::from_secs(1);
+
+/// Tells `connect` whether Redis can be used.
+pub(in crate::store::redis::dispatch) type Started = oneshot::Sender<Result<(), StoreError>>;
+
+pub(in crate::store::redis::dispatch) struct Sender {
+    connector: Arc<Connector>,
+    queue: Arc<Queue>,
+    leases: Arc<Leases>,
+    health: Arc<Health>,
+    courier: Courier,
+    nodes: Nodes,
+    outbox: Outbox,
+    /// Kept empty, for its capacity.
+    taken: Vec<Job>,
+    clears: Vec<Clear>,
+    /// The nodes that `health` knows to be down.
+    reported_down: Vec<NodeId>,
+    next_renewal: Instant,
+    started: Option<Started>,
+    has_lost_releases: bool,
+}
+
+impl Sender {
+    pub(in crate::store::redis::dispatch) fn new(
+        connector: Arc<Connector>,
+        queue: Arc<Queue>,
+        leases: Arc<Leases>,
+        health: Arc<Health>,
+        courier: Courier,
+        started: Option<Started>,
+    ) -> Self {
+        Self {
+            nodes: Nodes::new(connector.clone()),
+            outbox: Outbox::new(connector.clone(), leases.clone()),
+            connector,
+            queue,
+            leases,
+            health,
+            courier,
+            taken: Vec::new(),
+            clears: Vec::new(),
+            reported_down: Vec::new(),
+            next_renewal: Instant::now(),
+            started,
+            has_lost_releases: false,
+        }
+    }
+
+    /// Runs until the queue is closed and its work is done. Returns whether every release was sent.
+    pub(in crate::store::redis::dispatch) async fn run(mut self) -> bool {
+        let period = HEARTBEAT.min(self.connector.settings.lease_ttl / 6);
+        let mut ticks = interval_at(Instant::now() + period, period);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        loop {
+            self.take_jobs();
+            for (id, node) in &mut self.nodes.all {
+                self.outbox.send_batches(id, node);
+            }
+            self.start_clears();
+            self.publish_status();
+            if self.is_done() {
+                return !self.has_lost_releases;
+            }
+            // Without room, new jobs may as well gather in the queue.
+            let has_room = self.nodes.all.values().any(Node::has_room);
+            tokio::select! {
+                biased;
+                _ = ticks.tick() => self.tick(),
+                Some(event) = self.nodes.next_event() => self.handle(event),
+                Some(event) = self.outbox.next_event() => self.handle(event),
+                () = self.queue.wake_sender.notified(), if has_room => {}
+            }
+        }
+    }
+
+    fn take_jobs(&mut self) {
+        self.queue.take(&mut self.taken, &mut self.clears);
+        // Taken second and sent first, so that no job overtakes a release that came before it.
+        for operation in self.courier.cleanup.take() {
+            let settings = &self.connector.settings;
+            let is_release = matches!(operation, Operation::Release(_));
+            let worth_sending_for = if is_release { settings.lease_ttl } else { settings.timeout };
+            self.nodes.route(Job::unattended(operation, Instant::now() + worth_sending_for));
+        }
+        for job in self.taken.drain(..) {
+            self.nodes.route(job);
+        }
+    }
+
+    /// Waits while any node is connecting, so that earlier jobs go first.
+    fn start_clears(&mut self) {
+        if self.clears.is_empty() || self.nodes.all.values().any(Node::is_connecting) {
+            return;
+        }
+        let behind_proxy = self.queue.is_sharded() && !self.connector.endpoint.is_cluster();
+        for clear in self.clears.drain(..) {
+            if let Some(failure) = self.nodes.all.values().find_map(Node::failure) {
+                drop(clear.reply.send(Err(failure.error.clone())));
+                continue;
+            }
+            let opened = self.nodes.all.values().filter_map(Node::opened);
+            let connections = opened.map(|opened| opened.connection.clone()).collect();
+            self.outbox.clear(clear, connections, behind_proxy);
+        }
+    }
+
+    fn publish_status(&self) {
+        let usable = self.nodes.all.values().filter(|node| node.failure().is_none());
+        let outage = self.nodes.outage().map(|failure| failure.error.clone());
+        self.queue.set_status(usable.map(Node::backlog).sum(), outage);
+    }
+
+    fn is_done(&self) -> bool {
+        self.outbox.is_empty()
+            && self.clears.is_empty()
+            && self.nodes.all.values().all(Node::is_idle)
+            && self.queue.is_finished()
+            && self.courier.cleanup.is_empty()
+    }
+
+    fn tick(&mut self) {
+        self.nodes.tend();
+        self.review_nodes();
+        self.health.recover_if_quiet();
+        self.courier.refusals.sweep(self.connector.clock.local());
+        let now = Instant::now();
+        if now >= self.next_renewal {
+            self.next_renewal = now + self.connector.settings.lease_ttl / 4;
+            self.schedule_renewals(|_| true);
+        }
+    }
+
+    fn schedule_renewals(&mut self, on: impl Fn(&NodeId) -> bool) {
+        for (_, node) in self.nodes.all.iter_mut().filter(|(id, _)| on(id)) {
+            node.renewals.clear();
+        }
+        for lease in self.leases.all() {
+            if let Some(id) = self.nodes.owner(&lease.set).filter(&on)
+                && let Some(node) = self.nodes.all.get_mut(&id)
+            {
+                node.renewals.push(lease);
+            }
+        }
+    }
+
+    fn handle(&mut self, event: Event) {
+        match event {
+            Event::Answered(origin, answered) => return self.handle_answers(&origin, answered),
+            Event::Due(jobs) => return jobs.into_iter().for_each(|job| self.nodes.route(job)),
+            Event::Cleared => return,
+            Event::Connected(origin, Ok(opened)) => {
+                if self.nodes.come_up(&origin, opened) {
+                    self.restore_leases(&origin.node);
+                }
+            }
+            Event::Discovered(_, Ok(slots)) => self.nodes.set_slots(slots),
+            Event::Connected(origin, Err(error)) | Event::Discovered(origin, Err(error)) => {
+                self.nodes.attempt_failed(&origin, &error);
+                if let Some(node) = self.nodes.all.get_mut(&origin.node)
+                    && self.queue.is_closed()
+                {
+                    self.has_lost_releases |= !node.take_jobs().is_empty();
+                }
+            }
+            Event::Overdue(origin) => self.nodes.attempt_is_overdue(&origin),
+            Event::Refreshed(result) => self.nodes.refreshed(result),
+            Event::Heartbeat(origin, Ok(round_trip)) => {
+                if let Some(node) = self.nodes.current(&origin) {
+                    node.note_heartbeat(round_trip);
+                }
+            }
+            Event::Heartbeat(origin, Err(error)) => {
+                if let Some(node) = self.nodes.current(&origin) {
+                    node.awaits_heartbeat = false;
+                }
+                let call =
+                    FailedCall { origin: &origin, error: &error, sharded: false, jobs: Vec::new() };
+                recovery::recover(call, &mut self.nodes, &self.health);
+            }
+        }
+        self.review_nodes();
+    }
+
+    /// The server may have restarted, so leases go back in before anything new is decided.
+    fn restore_leases(&mut self, id: &NodeId) {
+        self.schedule_renewals(|other| other == id);
+        if let Some(node) = self.nodes.all.get_mut(id) {
+            while self.outbox.send_renewals(id, node) {}
+        }
+    }
+
+    fn handle_answers(&mut self, origin: &Origin, answered: Answered) {
+        if let Some(node) = self.nodes.current(origin) {
+            node.note_answered();
+        }
+        let Answered { exchanges, sent, sharded } = answered;
+        let received = self.connector.clock.local();
+        #[cfg(feature = "metrics")]
+        if exchanges.iter().any(|exchange| exchange.reply.is_ok()) {
+            metrics::histogram!("tower_quota_redis_call_seconds")
+                .record(Duration::from_micros(received.saturating_sub(sent)));
+        }
+        for Exchange { jobs, call, reply } in exchanges {
+            match reply.map(|reply| call.answers(reply, &round_trip::operations(&jobs))) {
+                Ok(Ok(answers)) => {
+                    let timing = Timing { decided: answers.now, sent, received };
+                    for (job, answer) in jobs.into_iter().zip(answers.each) {
+                        self.courier.deliver(job, answer, timing);
+                    }
+                }
+                Ok(Err(nonsense)) => {
+                    jobs.into_iter().for_each(|job| job.finish(Err(nonsense.clone())))
+                }
+                Err(error) => {
+                    let call = FailedCall { origin, error: &error, sharded, jobs };
+                    let retry = recovery::recover(call, &mut self.nodes, &self.health);
+                    self.review_nodes();
+                    self.retry(retry);
+                }
+            }
+        }
+    }
+
+    fn retry(&mut self, Retry { jobs, pause }: Retry) {
+        if pause.is_zero() {
+            jobs.into_iter().for_each(|job| self.nodes.route(job));
+        } else if pause > self.connector.settings.timeout && self.queue.is_closed() {
+            self.has_lost_releases |= !jobs.is_empty();
+        } else if !jobs.is_empty() {
+            self.outbox.hold_back(jobs, pause);
+        }
+    }
+
+    /// Passes changes in the nodes' states on to `connect`, the queue and the log.
+    fn review_nodes(&mut self) {
+        let nodes = &self.nodes.all;
+        if let Some(opened) = nodes.values().find_map(Node::opened) {
+            self.queue.set_sharded(opened.sharded);
+        }
+        if self.started.is_some() {
+            let Some(result) = self.nodes.first_result() else { return };
+            let has_failed = result.is_err();
+            if let Some(started) = self.started.take() {
+                drop(started.send(result));
+            }
+            // `connect` returns that error, and nothing has been degraded.
+            if has_failed {
+                return self.queue.close();
+            }
+        }
+        for (id, node) in nodes {
+            let Some(failure) = node.failure() else { continue };
+            self.health.node_failed(id.as_ref(), &failure.cause, &failure.error);
+            if !self.reported_down.contains(id) {
+                self.reported_down.push(id.clone());
+            }
+        }
+        let is_over = |id: &mut NodeId| nodes.get(id).is_none_or(|node| node.opened().is_some());
+        for id in self.reported_down.extract_if(.., is_over) {
+            self.health.node_recovered(id.as_ref());
+        }
+    }
+}

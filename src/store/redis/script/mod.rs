@@ -1,0 +1,16 @@
+//! What is said to Redis, and what its replies mean. Nothing here does I/O.
+//!
+//! [`encode`] turns operations into one script call. The script changes the keys and returns what
+//! it read, and [`Call::answers`] repeats its work on those values to get each operation's figures.
+
+mod call;
+pub(super) mod format;
+#[cfg(fuzzing)]
+pub(in crate::store) mod fuzzing;
+mod operation;
+mod plain;
+mod program;
+mod replay;
+
+pub(super) use call::{Call, clock_call, encode};
+pub(super) use operation::{Answer, Check, Lease, Operation, Setting, StoredKey};

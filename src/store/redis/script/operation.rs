@@ -1,0 +1,136 @@
+//! What the script can be asked, and what it answers.
+
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::format;
+use crate::{
+    key::Key,
+    store::{
+        Adjustment, Decision, Limits, StoreError,
+        cost::Cost,
+        ledger::{self, Account, Accounts, Cells, States},
+        query::Mode,
+    },
+};
+
+pub(in crate::store::redis) enum Operation {
+    Check(Check),
+    Adjust { key: StoredKey, adjustment: Adjustment },
+    Forget { key: Key, name: String },
+    Release(Lease),
+    Renew(Lease),
+}
+
+/// A key, and the limits to apply to it.
+#[derive(Clone)]
+pub(in crate::store::redis) struct StoredKey {
+    pub key: Key,
+    /// The Redis key of its state.
+    pub name: String,
+    pub limits: Limits,
+}
+
+/// Charges every limit of every key, or none.
+#[derive(Clone)]
+pub(in crate::store::redis) struct Check {
+    pub keys: SmallVec<[StoredKey; 1]>,
+    pub cost: Cost,
+    pub mode: Mode,
+    /// `Some` exactly if a limit holds slots.
+    pub lease_id: Option<Arc<str>>,
+}
+
+/// The hold on one slot: a member of a sorted set.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(in crate::store::redis) struct Lease {
+    pub key: Key,
+    pub set: String,
+    pub id: Arc<str>,
+}
+
+/// The values that hold for a whole call.
+#[derive(Clone, Copy)]
+pub(in crate::store::redis) struct Setting {
+    /// `None` for the server's clock.
+    pub now: Option<u64>,
+    pub lease_ms: u64,
+    /// How long keys outlive their state.
+    pub margin_ms: u64,
+    /// Makes the call's first key the first operation's [`key_name`](Operation::key_name), even
+    /// for a release or a renewal, because a proxy may route by the whole of that key.
+    pub leads_with_state_key: bool,
+}
+
+/// What came of a call.
+pub(in crate::store::redis) struct Answers {
+    /// The time that the script ran on.
+    pub now: u64,
+    /// One for each operation.
+    pub each: Vec<Result<Answer, StoreError>>,
+}
+
+pub(in crate::store::redis) enum Answer {
+    Decided {
+        decision: Decision,
+        /// Whether the lease was held before this check.
+        held_before: bool,
+        /// Each key's cells, on a refusal that is no peek.
+        cells: Vec<Cells>,
+    },
+    Done {
+        /// For a release or a renewal, whether the lease was held.
+        was_held: bool,
+    },
+}
+
+impl Operation {
+    /// The state key that it concerns, or the first of them.
+    pub(in crate::store::redis) fn key_name(&self) -> &str {
+        match self {
+            Self::Check(check) => check.keys.first().map_or("", |key| &key.name),
+            Self::Adjust { key, .. } => &key.name,
+            Self::Forget { name, .. } => name,
+            Self::Release(lease) | Self::Renew(lease) => format::state_of(&lease.set),
+        }
+    }
+}
+
+impl StoredKey {
+    /// The leases that a pass takes under `id`.
+    pub(in crate::store::redis) fn leases(&self, id: &Arc<str>) -> impl Iterator<Item = Lease> {
+        let limits = self.limits.prepared().iter().filter(|limit| limit.holds_slots());
+        limits.map(|limit| Lease {
+            key: self.key.clone(),
+            set: format::lease_set(&self.name, limit),
+            id: id.clone(),
+        })
+    }
+}
+
+impl Check {
+    /// Runs the ledger on each key's `cells`.
+    pub(in crate::store::redis) fn decide(&self, cells: &mut [Cells], now: u64) -> Decision {
+        let mut decision = Decision::unlimited();
+        let mut accounts = KeysWithCells { keys: &self.keys, cells };
+        ledger::decide(&mut accounts, &self.cost, self.mode, now, &mut decision);
+        decision
+    }
+}
+
+struct KeysWithCells<'a> {
+    keys: &'a [StoredKey],
+    cells: &'a mut [Cells],
+}
+
+impl Accounts for KeysWithCells<'_> {
+    fn count(&self) -> usize {
+        self.keys.len()
+    }
+
+    fn account(&mut self, index: usize) -> Option<Account<'_>> {
+        let limits = self.keys.get(index)?.limits.prepared();
+        Some(Account { limits, states: States::Cells(self.cells.get_mut(index)?) })
+    }
+}

@@ -1,0 +1,150 @@
+//! An open connection to one server.
+
+use std::{io, time::Duration};
+
+use redis::{
+    Arg, Cmd, ErrorKind, Pipeline, RedisError, RedisResult, Value, aio::MultiplexedConnection,
+};
+
+#[derive(Clone)]
+pub(in crate::store::redis) struct Connection {
+    inner: MultiplexedConnection,
+    /// For each exchange.
+    pub timeout: Duration,
+}
+
+/// One call of a script.
+#[derive(Clone, Copy)]
+pub(in crate::store::redis) struct Script<'a> {
+    /// An `EVALSHA`.
+    pub command: &'a Cmd,
+    pub source: &'static str,
+    /// Whether a Cluster node sent the call here with `ASK`.
+    pub asking: bool,
+}
+
+impl Connection {
+    pub(super) fn new(inner: MultiplexedConnection, timeout: Duration) -> Self {
+        Self { inner, timeout }
+    }
+
+    pub(in crate::store::redis) async fn send(&mut self, command: &Cmd) -> RedisResult<Value> {
+        into_result(within(self.timeout, self.inner.send_packed_command(command)).await?)
+    }
+
+    pub(in crate::store::redis) async fn run(&mut self, script: Script<'_>) -> RedisResult<Value> {
+        self.run_all(&[script]).await.pop().unwrap_or_else(|| Err(no_reply()))
+    }
+
+    /// Sends the calls together, and returns a result for each.
+    pub(in crate::store::redis) async fn run_all(
+        &mut self,
+        scripts: &[Script<'_>],
+    ) -> Vec<RedisResult<Value>> {
+        let mut results = self.pipeline(scripts, 0).await;
+        // A keyed `EVAL` loads the script wherever its key lives. One is enough for a server, but
+        // each server behind a proxy needs its own.
+        for with_source in [1, scripts.len()] {
+            let lacks_script = |result: &RedisResult<Value>| matches!(result, Err(e) if e.code() == Some("NOSCRIPT"));
+            let failed: Vec<usize> =
+                (0..results.len()).filter(|&index| lacks_script(&results[index])).collect();
+            if failed.is_empty() {
+                break;
+            }
+            let again: Vec<Script<'_>> = failed.iter().map(|&index| scripts[index]).collect();
+            for (index, result) in failed.into_iter().zip(self.pipeline(&again, with_source).await)
+            {
+                results[index] = result;
+            }
+        }
+        results
+    }
+
+    /// The first `with_source` calls carry their script's source.
+    async fn pipeline(
+        &mut self,
+        scripts: &[Script<'_>],
+        with_source: usize,
+    ) -> Vec<RedisResult<Value>> {
+        let mut pipeline = Pipeline::with_capacity(scripts.len());
+        for (index, script) in scripts.iter().enumerate() {
+            if script.asking {
+                pipeline.cmd("ASKING");
+            }
+            let command =
+                if index < with_source { script.by_source() } else { script.command.clone() };
+            pipeline.add_command(command);
+        }
+        let mut replies = match self.send_all(&pipeline).await {
+            Ok(replies) => replies.into_iter(),
+            Err(error) => return vec![Err(error); scripts.len()],
+        };
+        let reply_to = |script: &Script<'_>| replies.nth(usize::from(script.asking));
+        scripts.iter().map(reply_to).map(|reply| into_result(reply.ok_or_else(no_reply)?)).collect()
+    }
+
+    async fn send_all(&mut self, pipeline: &Pipeline) -> RedisResult<Vec<Value>> {
+        within(self.timeout, self.inner.send_packed_commands(pipeline, 0, pipeline.len())).await
+    }
+
+    /// One page of the keys that match `pattern`, and the next cursor, which is 0 at the end.
+    pub(in crate::store::redis) async fn scan(
+        &mut self,
+        pattern: &str,
+        cursor: &str,
+    ) -> RedisResult<(String, Vec<Vec<u8>>)> {
+        let mut scan = redis::cmd("SCAN");
+        scan.arg(cursor).arg("MATCH").arg(pattern).arg("COUNT").arg(1_000);
+        Ok(redis::from_redis_value(self.send(&scan).await?)?)
+    }
+
+    /// One command for each key, since they may be in different slots.
+    pub(in crate::store::redis) async fn unlink(&mut self, keys: &[Vec<u8>]) -> RedisResult<()> {
+        if keys.is_empty() {
+            return Ok(());
+        }
+        let mut pipeline = Pipeline::with_capacity(keys.len());
+        for key in keys {
+            pipeline.cmd("UNLINK").arg(key);
+        }
+        for reply in self.send_all(&pipeline).await? {
+            into_result(reply)?;
+        }
+        Ok(())
+    }
+}
+
+impl Script<'_> {
+    fn by_source(&self) -> Cmd {
+        let mut command = redis::cmd("EVAL");
+        command.arg(self.source);
+        for argument in self.command.args_iter().skip(2) {
+            if let Arg::Simple(bytes) = argument {
+                command.arg(bytes);
+            }
+        }
+        command
+    }
+}
+
+fn into_result(reply: Value) -> RedisResult<Value> {
+    match reply {
+        Value::ServerError(error) => Err(error.into()),
+        value => Ok(value),
+    }
+}
+
+fn no_reply() -> RedisError {
+    (ErrorKind::Client, "a command got no reply").into()
+}
+
+pub(in crate::store::redis) async fn within<T>(
+    limit: Duration,
+    work: impl Future<Output = RedisResult<T>>,
+) -> RedisResult<T> {
+    tokio::time::timeout(limit, work).await.unwrap_or_else(|_| Err(timed_out(limit)))
+}
+
+pub(in crate::store::redis) fn timed_out(limit: Duration) -> RedisError {
+    io::Error::new(io::ErrorKind::TimedOut, format!("no answer within {limit:?}")).into()
+}

@@ -1,0 +1,54 @@
+use std::{error::Error, fmt, sync::Arc};
+
+use futures_util::{FutureExt, future::BoxFuture};
+use redis::{ErrorKind, RedisResult};
+
+/// What to log in to Redis with. See [`RedisBuilder::credentials`](crate::RedisBuilder::credentials).
+#[derive(Clone)]
+pub struct Credentials {
+    pub(super) user: Option<String>,
+    pub(super) password: String,
+}
+
+impl Credentials {
+    /// A password or token for the default user.
+    pub fn new(password: impl Into<String>) -> Self {
+        Self { user: None, password: password.into() }
+    }
+
+    /// Logs in as this user, in place of the URL's or the default one.
+    #[must_use]
+    pub fn user(self, user: impl Into<String>) -> Self {
+        Self { user: Some(user.into()), ..self }
+    }
+}
+
+impl fmt::Debug for Credentials {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Credentials").field("user", &self.user).finish_non_exhaustive()
+    }
+}
+
+type Fetched = Result<Credentials, Box<dyn Error + Send + Sync>>;
+
+/// The app's callback.
+#[derive(Clone)]
+pub(in crate::store::redis) struct CredentialsSource(
+    Arc<dyn Fn() -> BoxFuture<'static, Fetched> + Send + Sync>,
+);
+
+impl CredentialsSource {
+    pub(in crate::store::redis) fn new<F, E>(fetch: impl Fn() -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Result<Credentials, E>> + Send + 'static,
+        E: Into<Box<dyn Error + Send + Sync>>,
+    {
+        Self(Arc::new(move || fetch().map(|result| result.map_err(Into::into)).boxed()))
+    }
+
+    pub(super) async fn fetch(&self) -> RedisResult<Credentials> {
+        (self.0)().await.map_err(|error| {
+            (ErrorKind::Client, "the credentials callback failed", error.to_string()).into()
+        })
+    }
+}

@@ -1,0 +1,173 @@
+//! Where Redis is, and how to reach it there.
+
+use std::time::Duration;
+
+use bb8_redis::{RedisConnectionManager, bb8::Pool};
+use futures_util::{FutureExt, future::select_ok};
+use redis::{ErrorKind, RedisError, RedisResult};
+
+#[cfg(feature = "redis-sentinel")]
+use super::sentinel::Sentinels;
+use super::{
+    address::Address,
+    connection::Connection,
+    credentials::CredentialsSource,
+    dialer::{Dialer, Tls},
+    slots::SlotMap,
+};
+
+/// What the user named. It holds passwords, so it has no `Debug`.
+#[derive(Clone)]
+pub(in crate::store::redis) enum Deployment {
+    Server(String),
+    Pool(Pool<RedisConnectionManager>),
+    #[cfg(feature = "redis-sentinel")]
+    Sentinel {
+        sentinels: Vec<String>,
+        primary: String,
+    },
+    #[cfg_attr(not(feature = "redis-cluster"), expect(dead_code, reason = "nothing names one"))]
+    Cluster(Vec<String>),
+}
+
+pub(in crate::store::redis) struct Endpoint(Kind);
+
+enum Kind {
+    Server(Dialer),
+    Pool {
+        pool: Pool<RedisConnectionManager>,
+        credentials: Option<CredentialsSource>,
+    },
+    #[cfg(feature = "redis-sentinel")]
+    Sentinel {
+        sentinels: Box<Sentinels>,
+        primary: Dialer,
+    },
+    /// There is at least one seed.
+    Cluster {
+        seeds: Vec<Address>,
+        dialer: Dialer,
+    },
+}
+
+impl Endpoint {
+    /// Checks the addresses without touching the network.
+    pub(in crate::store::redis) fn new(
+        deployment: Deployment,
+        tls: &Tls,
+        credentials: Option<CredentialsSource>,
+    ) -> RedisResult<Self> {
+        let kind = match deployment {
+            Deployment::Server(url) => Kind::Server(Dialer::new(&url, tls, credentials)?),
+            Deployment::Pool(pool) => Kind::Pool { pool, credentials },
+            #[cfg(feature = "redis-sentinel")]
+            Deployment::Sentinel { sentinels, primary } => {
+                let (addresses, dialer) = several(&sentinels, tls, None)?;
+                let primary = Dialer::new(&primary, tls, credentials)?;
+                let name = primary.address().ok_or(invalid("write the primary as redis://NAME"))?;
+                let name = name.host.to_string();
+                Kind::Sentinel { sentinels: Sentinels { addresses, dialer, name }.into(), primary }
+            }
+            Deployment::Cluster(urls) => {
+                let (seeds, dialer) = several(&urls, tls, credentials)?;
+                Kind::Cluster { seeds, dialer }
+            }
+        };
+        Ok(Self(kind))
+    }
+
+    /// For a pool, with the defaults.
+    pub(in crate::store::redis) fn of_pool(pool: Pool<RedisConnectionManager>) -> Self {
+        Self(Kind::Pool { pool, credentials: None })
+    }
+
+    /// Whether `tls` has an option that no connection would use.
+    pub(in crate::store::redis) fn ignores(&self, tls: &Tls) -> bool {
+        let uses_tls = match &self.0 {
+            Kind::Server(dialer) | Kind::Cluster { dialer, .. } => dialer.uses_tls(),
+            Kind::Pool { .. } => false,
+            #[cfg(feature = "redis-sentinel")]
+            Kind::Sentinel { sentinels, primary } => {
+                sentinels.dialer.uses_tls() || primary.uses_tls()
+            }
+        };
+        tls.is_set() && !uses_tls
+    }
+
+    pub(in crate::store::redis) fn is_cluster(&self) -> bool {
+        matches!(self.0, Kind::Cluster { .. })
+    }
+
+    /// Opens a connection to the server, or in a Cluster to `node`.
+    ///
+    /// The caller bounds the time that this takes; `timeout` is for each later exchange.
+    pub(in crate::store::redis) async fn open(
+        &self,
+        node: Option<&Address>,
+        timeout: Duration,
+    ) -> RedisResult<Connection> {
+        match (&self.0, node) {
+            (Kind::Cluster { dialer, .. }, Some(node)) => dialer.open_at(node, timeout).await,
+            (Kind::Server(dialer) | Kind::Cluster { dialer, .. }, _) => dialer.open(timeout).await,
+            (Kind::Pool { pool, credentials }, _) => {
+                open_from_pool(pool, credentials.as_ref(), timeout).await
+            }
+            #[cfg(feature = "redis-sentinel")]
+            (Kind::Sentinel { sentinels, primary }, _) => {
+                sentinels.open_primary(primary, timeout).await
+            }
+        }
+    }
+
+    /// Asks a Cluster's seeds and the `known` nodes at once, and takes the first answer.
+    pub(in crate::store::redis) async fn discover(
+        &self,
+        mut known: Vec<Address>,
+        timeout: Duration,
+    ) -> RedisResult<SlotMap> {
+        let Kind::Cluster { seeds, dialer } = &self.0 else {
+            return Err(invalid("this is no Cluster"));
+        };
+        known.retain(|node| !seeds.contains(node));
+        let attempts = seeds.iter().chain(&known).map(|node| {
+            async move { SlotMap::read(&mut dialer.open_at(node, timeout).await?, node).await }
+                .boxed()
+        });
+        select_ok(attempts).await.map(|(map, _)| map)
+    }
+}
+
+/// The servers that `urls` name, and the first one's settings for them all.
+fn several(
+    urls: &[String],
+    tls: &Tls,
+    credentials: Option<CredentialsSource>,
+) -> RedisResult<(Vec<Address>, Dialer)> {
+    let first = urls.first().ok_or(invalid("name at least one node"))?;
+    let mut addresses = Vec::new();
+    for url in urls {
+        let address = Dialer::new(url, tls, None)?.address();
+        addresses.push(address.ok_or(invalid("a node needs a host and a port"))?);
+    }
+    Ok((addresses, Dialer::new(first, tls, credentials)?))
+}
+
+/// A connection of our own: a check-out costs a ping, and the pool never sees one die.
+async fn open_from_pool(
+    pool: &Pool<RedisConnectionManager>,
+    credentials: Option<&CredentialsSource>,
+    timeout: Duration,
+) -> RedisResult<Connection> {
+    let mut inner = pool.dedicated_connection().await?;
+    inner.set_response_timeout(2 * timeout);
+    let mut connection = Connection::new(inner, timeout);
+    if let Some(source) = credentials {
+        let credentials = source.fetch().await?;
+        connection.send(redis::cmd("AUTH").arg(credentials.user).arg(credentials.password)).await?;
+    }
+    Ok(connection)
+}
+
+fn invalid(reason: &'static str) -> RedisError {
+    (ErrorKind::InvalidClientConfig, reason).into()
+}

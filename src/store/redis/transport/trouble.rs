@@ -1,0 +1,87 @@
+//! What an error says about a server.
+
+use redis::{ErrorKind, RedisError};
+
+use super::address::Address;
+
+/// What a failed call means for the connection, and for the call.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(in crate::store::redis) enum Trouble {
+    /// The connection is gone, and the call may or may not have run.
+    Dropped,
+    /// No answer came, and the call may still run.
+    Silent,
+    /// A new connection may do better: the server is now a replica, or the login has lapsed.
+    /// Nothing was written, which holds for the rest too, but for `Rejected`.
+    Stale,
+    /// The server cannot take writes for now.
+    Unwell,
+    /// The call's keys must be sent apart.
+    CrossSlot,
+    /// The slot now lives on another node of the Cluster.
+    Moved { slot: u16, to: Address },
+    /// The slot is on its way to another node, which has the call's keys already.
+    Ask { to: Address },
+    /// The slot is on its way, and only some of the call's keys have gone.
+    TryAgain,
+    /// The server is fine, but refuses this call.
+    Rejected,
+}
+
+impl Trouble {
+    /// `node` is the Cluster node that answered. Without one, a redirection is just a rejection.
+    pub(in crate::store::redis) fn of(error: &RedisError, node: Option<&Address>) -> Self {
+        if error.is_timeout() {
+            return Self::Silent;
+        }
+        let Some(code) = error.code() else { return Self::Dropped };
+        match (code, node.and_then(|node| redirection(error, node))) {
+            ("MOVED", Some((slot, to))) => return Self::Moved { slot, to },
+            ("ASK", Some((_, to))) => return Self::Ask { to },
+            ("TRYAGAIN", _) => return Self::TryAgain,
+            ("CROSSSLOT", _) => return Self::CrossSlot,
+            _ => {}
+        }
+        // Redis 6 wraps the error of a command inside a script, so the code alone does not tell.
+        let text = format!("{code} {error}");
+        let mentions = |codes: &[&str]| codes.iter().any(|code| text.contains(code));
+        if mentions(&["READONLY", "MASTERDOWN", "NOAUTH", "WRONGPASS"]) {
+            Self::Stale
+        } else if mentions(&["OOM", "LOADING", "BUSY", "MISCONF", "NOREPLICAS", "CLUSTERDOWN"]) {
+            Self::Unwell
+        } else {
+            Self::Rejected
+        }
+    }
+}
+
+fn redirection(error: &RedisError, announcer: &Address) -> Option<(u16, Address)> {
+    let (target, slot) = error.redirect_node()?;
+    let (host, port) = target.rsplit_once(':')?;
+    Some((slot, Address::announced(host, port.parse().ok()?, announcer)))
+}
+
+/// Why a server cannot be used, as coarsely as an operator would tell causes apart.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(in crate::store::redis) enum Cause {
+    Network,
+    Certificate,
+    Login,
+    /// The app's credentials, or a reply that makes no sense.
+    Client,
+    /// By its error code.
+    Server(String),
+}
+
+impl Cause {
+    pub(in crate::store::redis) fn of(error: &RedisError) -> Self {
+        match (error.kind(), error.code()) {
+            (ErrorKind::AuthenticationFailed, _) => Self::Login,
+            (_, Some(code)) => Self::Server(code.to_owned()),
+            // rustls's errors arrive as I/O errors.
+            _ if error.to_string().contains("certificate") => Self::Certificate,
+            _ if error.is_io_error() => Self::Network,
+            _ => Self::Client,
+        }
+    }
+}
