@@ -94,6 +94,11 @@ impl Server {
             .query(&mut redis::Client::open(self.redis_url())?)?)
     }
 
+    /// Whether Redis answers `command` with a text that contains `text`.
+    pub fn says(&self, command: &str, text: &str) -> bool {
+        self.ask_redis::<String>(command).is_ok_and(|reply| reply.contains(text))
+    }
+
     fn wait_until_listening(&mut self) -> Result<()> {
         for _ in 0..1_000 {
             if TcpStream::connect(("127.0.0.1", self.port)).is_ok() {
@@ -111,6 +116,60 @@ impl Drop for Server {
     fn drop(&mut self) {
         self.kill();
     }
+}
+
+/// Three primaries with a third of the slots each, and in the same order a replica of each.
+pub struct Cluster {
+    pub primaries: Vec<Server>,
+    pub replicas: Vec<Server>,
+}
+
+impl Cluster {
+    /// Returns once any replica could be promoted.
+    pub fn start(config: &str) -> Result<Self> {
+        let config = format!(
+            "cluster-enabled yes\ncluster-require-full-coverage no\nrepl-diskless-sync-delay 0\n{config}"
+        );
+        let mut nodes = (0..6).map(|_| Server::redis(&config)).collect::<Result<Vec<_>>>()?;
+        for (index, node) in nodes.iter().enumerate() {
+            node.ask_redis::<()>(&format!("CLUSTER SET-CONFIG-EPOCH {}", index + 1))?;
+            for other in &nodes[..index] {
+                node.ask_redis::<()>(&format!("CLUSTER MEET 127.0.0.1 {}", other.port))?;
+            }
+        }
+        for (index, (primary, replica)) in nodes.iter().zip(&nodes[3..]).enumerate() {
+            let slots: String =
+                (16_384 * index / 3..16_384 * (index + 1) / 3).map(|n| format!(" {n}")).collect();
+            primary.ask_redis::<()>(&format!("CLUSTER ADDSLOTS{slots}"))?;
+            let id: String = primary.ask_redis("CLUSTER MYID")?;
+            wait_until("a replica knows its primary", || {
+                replica.says(&format!("CLUSTER REPLICATE {id}"), "OK")
+            })?;
+            wait_until("a replica is in sync and known", || {
+                replica.says("INFO replication", "link_status:up")
+                    && nodes.iter().all(|node| node.says("CLUSTER NODES", &format!("slave {id}")))
+            })?;
+        }
+        wait_until("the Cluster has formed", || {
+            let has_formed = |node: &Server| {
+                ["state:ok", "slots_ok:16384"].iter().all(|text| node.says("CLUSTER INFO", text))
+            };
+            nodes.iter().all(has_formed)
+        })?;
+        let replicas = nodes.split_off(3);
+        Ok(Self { primaries: nodes, replicas })
+    }
+}
+
+/// Blocks for about 30 s at most.
+pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) -> Result<()> {
+    for _ in 0..1_500 {
+        if holds() {
+            return Ok(());
+        }
+        sleep(Duration::from_millis(20));
+    }
+    bail!("gave up waiting until {what}")
 }
 
 /// Below the range of outgoing ports, with room for a Cluster bus 10,000 higher.

@@ -22,7 +22,7 @@ fn joint(store: impl Store) -> Router {
     app(layer.and(key::Global, [Limit::fixed_window(5, DAY), Limit::concurrent(99)]))
 }
 
-async fn a_refusal_charges_no_key(store: impl Store) {
+pub async fn a_refusal_charges_no_key(store: impl Store) {
     let app = joint(store.clone());
     for (user, address, violated) in [
         ("a", 1, ""),

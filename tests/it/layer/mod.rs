@@ -1,7 +1,7 @@
 mod gateway;
 mod grpc;
 mod ietf;
-mod joint;
+pub mod joint;
 mod metrics;
 mod options;
 mod polling;

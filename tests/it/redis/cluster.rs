@@ -1,12 +1,15 @@
 use futures_util::future::{join_all, try_join_all};
 use tower_quota::*;
 
-use super::strict;
+use super::{
+    deployments::{COMMANDS, works},
+    strict,
+};
 use crate::{
-    behaviour::passes,
+    behaviour::{passes, remaining},
     support::{
         eventually, ms,
-        redis::{Server, cluster},
+        redis::{Server, cluster, cluster_with},
         secs,
     },
 };
@@ -115,5 +118,37 @@ async fn a_node_that_is_down_degrades_only_its_own_keys() {
             nodes[1].restart().await
         }
         eventually("it is back", async || degraded().await == 0).await;
+    }
+}
+
+#[tokio::test]
+async fn a_check_with_slots_waits_for_its_slot_to_finish_moving() {
+    let nodes = cluster().await;
+    let store = strict(&connect(&nodes, secs(20)).await, [Limit::per_day(5), Limit::concurrent(9)]);
+    let _held = store.check("k").await.unwrap();
+    let from = nodes.iter().position(|node| !node.keys().is_empty()).unwrap();
+    let (from, to) = (&nodes[from], &nodes[(from + 1) % 3]);
+    let (slot, keys) = (from.run::<u16>("CLUSTER KEYSLOT api:s:k"), from.keys());
+    let id = |node: &Server| node.run::<String>("CLUSTER MYID");
+    let migrate = |key| from.run::<()>(&format!("MIGRATE 127.0.0.1 {} {key} 0 5000", to.port));
+    to.run::<()>(&format!("CLUSTER SETSLOT {slot} IMPORTING {}", id(from)));
+    from.run::<()>(&format!("CLUSTER SETSLOT {slot} MIGRATING {}", id(to)));
+    migrate(&keys[0]);
+
+    // Its two keys are now on two nodes.
+    let mut check = store.check("k").into_future();
+    assert!(tokio::time::timeout(ms(300), &mut check).await.is_err());
+    migrate(&keys[1]);
+    assert_eq!(remaining(&check.await.unwrap()), [3, 7]);
+}
+
+#[tokio::test]
+async fn an_acl_user_needs_only_the_commands_in_the_manual() {
+    let user = format!("user app on >secret ~tq:* {COMMANDS} +cluster|slots +asking");
+    let nodes = cluster_with([user.as_str(); 3]).await;
+    works(Redis::cluster([format!("redis://app:secret@127.0.0.1:{}", nodes[0].port)])).await;
+    for node in &nodes {
+        let denied = format!("{:?}", node.run::<redis::Value>("ACL LOG"));
+        assert!(!denied.contains("readonly") && !denied.contains("cluster"), "{denied}");
     }
 }

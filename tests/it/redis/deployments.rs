@@ -13,7 +13,11 @@ use crate::{
     },
 };
 
-async fn works(builder: RedisBuilder) {
+/// The commands that the manual grants to an ACL user.
+pub const COMMANDS: &str = "+select +ping +eval +evalsha +time +get +mget +exists +set +del +scan \
+    +unlink +zadd +zrem +zcount +zscore +zremrangebyscore +pttl +pexpire";
+
+pub async fn works(builder: RedisBuilder) {
     let store = strict(&builder.timeout(secs(20)).connect().await.unwrap(), Limit::per_day(2));
     assert_eq!(passes(&store, 3).await, 2);
     store.clear().await.unwrap();
@@ -22,10 +26,8 @@ async fn works(builder: RedisBuilder) {
 
 #[tokio::test]
 async fn a_unix_socket_an_acl_user_and_a_database_number() {
-    let commands = "+select +ping +eval +evalsha +time +get +mget +exists +set +del +scan +unlink \
-        +zadd +zrem +zcount +zscore +zremrangebyscore +pttl +pexpire";
     let server = Server::with(
-        &format!("unixsocket {{dir}}/socket\nuser app on >p@ss ~tq:* {commands}"),
+        &format!("unixsocket {{dir}}/socket\nuser app on >p@ss ~tq:* {COMMANDS}"),
         &[],
     )
     .await;

@@ -1,16 +1,22 @@
 //! What only the Redis store does.
 
 mod batching;
+mod callers;
 mod cluster;
+mod cluster_faults;
+mod connecting;
+mod credentials;
 mod damage;
 mod deployments;
+mod envoy;
 mod failures;
 mod format;
 mod leases;
-mod lone;
 mod parity;
 mod refusals;
+mod sharded;
 mod time;
+mod tls;
 mod units;
 
 use tower_quota::{Limits, OnFailure, Redis, RedisStore};

@@ -1,7 +1,9 @@
+pub mod envoy;
 pub mod http;
 pub mod logs;
 pub mod process;
 pub mod redis;
+pub mod relay;
 
 use std::time::Duration;
 

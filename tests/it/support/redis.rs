@@ -1,5 +1,6 @@
 use std::{
     net::TcpListener,
+    ops::Range,
     path::PathBuf,
     process::{Command, Stdio},
     sync::atomic::{AtomicU32, Ordering::Relaxed},
@@ -113,6 +114,14 @@ impl Server {
         line.map_or(0, |rest| rest.split(',').next().unwrap().parse().unwrap())
     }
 
+    /// A figure of `INFO`.
+    pub fn stat(&self, name: &str) -> u64 {
+        let info: String = self.run("INFO");
+        info.lines()
+            .find_map(|line| line.strip_prefix(name)?.strip_prefix(':')?.parse().ok())
+            .unwrap()
+    }
+
     pub fn kill(&mut self) {
         self.process = None;
     }
@@ -127,16 +136,29 @@ impl Server {
     }
 }
 
+/// A Sentinel that knows `primary` as `main`.
+pub async fn sentinel_of(primary: &Server) -> Server {
+    Server::with(&format!("sentinel monitor main 127.0.0.1 {} 1", primary.port), &["--sentinel"])
+        .await
+}
+
 /// Three primaries with a third of the slots each.
 pub async fn cluster() -> Vec<Server> {
+    cluster_with(["", "", ""]).await
+}
+
+/// One primary that owns every slot, which is how serverless and proxied clouds look.
+pub async fn one_node_cluster() -> Server {
+    cluster_with([""]).await.remove(0)
+}
+
+/// A primary for each config, with an equal share of the slots.
+pub async fn cluster_with<const N: usize>(configs: [&str; N]) -> Vec<Server> {
     let mut nodes: Vec<Server> = Vec::new();
-    for (epoch, slots) in [(1, 0..5_461), (2, 5_461..10_922), (3, 10_922..16_384)] {
-        let node = Server::with("cluster-enabled yes\ncluster-require-full-coverage no", &[]).await;
-        node.run::<()>(
-            &slots
-                .fold("CLUSTER ADDSLOTS".to_owned(), |command, slot| command + &format!(" {slot}")),
-        );
-        node.run::<()>(&format!("CLUSTER SET-CONFIG-EPOCH {epoch}"));
+    for (index, config) in configs.into_iter().enumerate() {
+        let node = cluster_node(config).await;
+        add_slots(&node, 16_384 * index / N..16_384 * (index + 1) / N);
+        node.run::<()>(&format!("CLUSTER SET-CONFIG-EPOCH {}", index + 1));
         nodes.iter().for_each(|other| node.run(&format!("CLUSTER MEET 127.0.0.1 {}", other.port)));
         nodes.push(node);
     }
@@ -148,4 +170,37 @@ pub async fn cluster() -> Vec<Server> {
     })
     .await;
     nodes
+}
+
+/// Adds a replica of `nodes[primary]`, and returns once it could be promoted.
+pub async fn replica_in(nodes: &[Server], primary: usize) -> Server {
+    let (replica, id) = (cluster_node("").await, nodes[primary].run::<String>("CLUSTER MYID"));
+    nodes.iter().for_each(|node| replica.run(&format!("CLUSTER MEET 127.0.0.1 {}", node.port)));
+    eventually("the replica knows its primary", async || {
+        replica.try_run::<()>(&["CLUSTER", "REPLICATE", &id]).is_ok()
+    })
+    .await;
+    eventually("the replica is in sync and known", async || {
+        replica.run::<String>("INFO replication").contains("link_status:up")
+            && everyone_says(nodes, &format!("slave {id}"))
+    })
+    .await;
+    replica
+}
+
+/// Whether `CLUSTER NODES` has this text on every node.
+pub fn everyone_says(nodes: &[Server], text: &str) -> bool {
+    nodes.iter().all(|node| node.run::<String>("CLUSTER NODES").contains(text))
+}
+
+async fn cluster_node(config: &str) -> Server {
+    let common = "cluster-enabled yes\ncluster-require-full-coverage no\n\
+        cluster-replica-validity-factor 0\nrepl-diskless-sync-delay 0";
+    Server::with(&format!("{common}\n{config}"), &[]).await
+}
+
+fn add_slots(node: &Server, slots: Range<usize>) {
+    node.run(
+        &slots.fold("CLUSTER ADDSLOTS".to_owned(), |command, slot| command + &format!(" {slot}")),
+    )
 }

@@ -12,9 +12,9 @@ use crate::{
 };
 
 const NODES: f64 = 3.0;
-const DEADLINE: Duration = Duration::from_millis(250);
+pub const DEADLINE: Duration = Duration::from_millis(250);
 /// For a busy machine to get round to a task.
-const SCHEDULING: Duration = Duration::from_millis(150);
+pub const SCHEDULING: Duration = Duration::from_millis(150);
 /// Seconds after an outage in which nodes may not have noticed its end.
 const RECOVERY: f64 = 1.5;
 /// The allocator keeps some of what a peak needed.

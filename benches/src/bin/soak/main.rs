@@ -1,8 +1,10 @@
-//! Three apps and two proxies on one Redis, under load and faults. Use `scripts/soak.sh`.
+//! Three apps and two proxies on one Redis, under load and faults, and then a Cluster with a
+//! frozen primary. Use `scripts/soak.sh`.
 
 mod app;
 mod audit;
 mod clients;
+mod cluster;
 mod resources;
 
 use std::{process::Command, time::Duration};
@@ -117,5 +119,6 @@ async fn main() -> Result<()> {
     let leases: Vec<String> = redis.ask_redis("KEYS *}:s*")?;
     audit.expect(leases.is_empty(), format!("lease sets left in Redis: {leases:?}"));
     audit.resources(&baseline, &after);
+    cluster::freeze_a_primary(&mut audit).await?;
     audit.finish()
 }

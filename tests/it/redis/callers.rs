@@ -1,4 +1,4 @@
-//! A caller that finds the connection idle makes its own round trip.
+//! Callers that stop polling, or whose call outlasts its connection.
 
 use futures_util::poll;
 use tokio::task::{consume_budget, coop::has_budget_remaining};
@@ -11,7 +11,7 @@ use crate::{
 };
 
 #[tokio::test]
-async fn a_caller_that_is_slow_to_poll_fails_nobody_else() {
+async fn a_caller_that_is_slow_to_poll_gets_its_answer_and_fails_nobody_else() {
     for flushes_scripts in [false, true] {
         let server = Server::start().await;
         let redis = server.builder().timeout(ms(1_000)).connect().await.unwrap();
@@ -26,8 +26,7 @@ async fn a_caller_that_is_slow_to_poll_fails_nobody_else() {
         let mut slow = store.check("slow").into_future();
         assert!(poll!(&mut slow).is_pending());
         tokio::time::sleep(ms(1_200)).await;
-        // Loading the script takes a second step, for which its own deadline has passed.
-        assert_eq!(slow.await.is_ok(), !flushes_scripts);
+        assert_eq!(slow.await.unwrap().remaining(), 98);
         assert_eq!(passes(&store, 5).await, 5);
     }
 }
@@ -51,7 +50,7 @@ async fn shutdown_waits_for_its_call_and_releases_the_slot_that_it_left() {
 }
 
 #[tokio::test]
-async fn a_call_that_outlives_its_connection_is_answered_by_the_present_state() {
+async fn a_call_that_outlives_its_connection_neither_waits_for_redis_nor_degrades_it_again() {
     for is_back in [false, true] {
         let mut server = Server::start().await;
         let redis = server.builder().timeout(secs(60)).connect().await.unwrap();
@@ -69,6 +68,7 @@ async fn a_call_that_outlives_its_connection_is_answered_by_the_present_state() 
             eventually("Redis is back", async || !redis.is_degraded()).await;
         }
         let answer = tokio::time::timeout(secs(20), check).await.expect("it waited for Redis");
-        assert_eq!((answer.is_ok(), redis.is_degraded()), (is_back, !is_back));
+        // It failed when the breaker opened, which says nothing about Redis now.
+        assert_eq!((answer.is_ok(), redis.is_degraded()), (false, !is_back));
     }
 }
