@@ -18,7 +18,7 @@ pub(super) struct Inquiry {
     parts: SmallVec<[Pending; 1]>,
     /// To ask again one by one, if the server turns out to need that.
     joint_keys: Option<Box<Keys>>,
-    deadline: Instant,
+    pub deadline: Instant,
 }
 
 pub(super) fn check_of(redis: &Redis, query: &Query, keys: Keys) -> Check {

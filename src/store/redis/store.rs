@@ -97,13 +97,17 @@ impl RedisStore {
         }
 
         let inquiry = Inquiry::start(self.redis(), query, check, submit);
+        let deadline = inquiry.deadline;
         let store = self.clone();
         let query = query.clone();
         Reply::later(async move {
             let mut decision = match inquiry.decision(store.redis(), &query).await {
                 Ok(decision) => decision,
-                // Boxed, so that every check's future does not have room for this.
-                Err(error) => return Box::pin(store.decide_without_redis(query, error)).await,
+                Err(error) => {
+                    store.dispatcher().note_failure(&error, deadline);
+                    // Boxed, so that every check's future does not have room for this.
+                    return Box::pin(store.decide_without_redis(query, error)).await;
+                }
             };
             if let Some(watch) = watch {
                 decision.set_watch(watch);
@@ -117,7 +121,6 @@ impl RedisStore {
         mut query: Query,
         error: StoreError,
     ) -> Result<Decision, StoreError> {
-        self.dispatcher().note_failure(&error);
         for target in query.targets.iter_mut() {
             target.limits.get_or_insert_with(|| self.shared.limits.read().clone());
         }

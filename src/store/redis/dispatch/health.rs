@@ -14,11 +14,22 @@ use crate::store::{
 const QUIET: Duration = Duration::from_secs(3);
 /// A server could send a new error code each time.
 const MAX_CAUSES: usize = 8;
+/// A caller's deadline passes just before its node is found silent, and that is the better line.
+const WAIT_FOR_CAUSE: Duration = Duration::from_millis(100);
 
-pub(super) struct Health(Mutex<Option<Incident>>);
+pub(super) struct Health(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    incident: Option<Incident>,
+    recovered_at: Option<Instant>,
+}
 
 struct Incident {
+    began: Instant,
     last_failure: Instant,
+    /// The call that began it, until there is a line about the incident.
+    unlogged: Option<StoreError>,
     /// The servers that are down, with the causes logged for each. Only a Cluster's have addresses.
     down: HashMap<Option<Address>, Vec<Cause>>,
 }
@@ -26,83 +37,110 @@ struct Incident {
 impl Health {
     pub(super) fn new() -> Self {
         report(0.0);
-        Self(Mutex::new(None))
+        Self(Mutex::default())
     }
 
     pub(super) fn is_degraded(&self) -> bool {
-        self.0.lock().is_some()
+        self.0.lock().incident.is_some()
     }
 
-    pub(super) fn call_failed(&self, error: &StoreError) {
-        let mut incident = self.0.lock();
-        let is_news = incident.is_none();
-        note_failure(&mut incident);
-        drop(incident);
-        if is_news {
-            tracing::warn!(%error, "Redis is failing; the failure policy answers until it is back");
+    /// A call that was made before the last recovery says nothing about Redis now.
+    pub(super) fn call_failed(&self, error: &StoreError, made_at: Instant) {
+        let mut state = self.0.lock();
+        if state.incident.is_none() && state.recovered_at.is_some_and(|at| made_at < at) {
+            return;
         }
+        state.note_failure(Some(error));
+        drop(state);
+        self.log_failed_call();
     }
 
     pub(super) fn node_failed(&self, node: Option<&Address>, cause: &Cause, error: &StoreError) {
-        let mut incident = self.0.lock();
-        let was_degraded = incident.is_some();
-        let logged = note_failure(&mut incident).down.entry(node.cloned()).or_default();
+        let mut state = self.0.lock();
+        let incident = state.note_failure(None);
+        incident.unlogged = None;
+        let logged = incident.down.entry(node.cloned()).or_default();
         if logged.contains(cause) || logged.len() >= MAX_CAUSES {
             return;
         }
         let is_first = logged.is_empty();
         logged.push(cause.clone());
-        drop(incident);
-        match node {
-            Some(node) => tracing::warn!(
-                %node, %error, "a Redis Cluster node is failing; the failure policy answers for its keys"
-            ),
-            None if !was_degraded => {
-                tracing::warn!(%error, "Redis is failing; the failure policy answers until it is back");
+        drop(state);
+        match node.map(tracing::field::display) {
+            node if !is_first => {
+                tracing::warn!(node, %error, "Redis is still failing, for another cause")
             }
-            // A caller's deadline has just said as much.
-            None if is_first && *cause == Cause::Network => {}
-            None => tracing::warn!(%error, "Redis is still failing, now for another cause"),
+            None => log_failure(error),
+            node => tracing::warn!(
+                node, %error, "a Redis Cluster node is failing; the failure policy answers for its keys"
+            ),
         }
     }
 
     /// The node works again, or no longer has any keys.
     pub(super) fn node_recovered(&self, node: Option<&Address>) {
-        let mut incident = self.0.lock();
-        if incident.as_mut().and_then(|incident| incident.down.remove(&node.cloned())).is_none() {
-            return;
-        }
-        let is_over = incident.take_if(|incident| incident.down.is_empty()).is_some();
-        drop(incident);
+        let mut state = self.0.lock();
+        let Some(incident) = &mut state.incident else { return };
+        incident.down.remove(&node.cloned());
+        let is_over = state.end_if(|incident| incident.down.is_empty());
+        drop(state);
         let node = node.map(tracing::field::display);
         if is_over {
-            report(-1.0);
             tracing::info!(node, "Redis is back");
         } else {
             tracing::info!(node, "a Redis Cluster node is back or replaced");
         }
     }
 
-    pub(super) fn recover_if_quiet(&self) {
-        let is_quiet = |incident: &mut Incident| {
-            incident.down.is_empty() && incident.last_failure.elapsed() >= QUIET
-        };
-        let ended = self.0.lock().take_if(is_quiet);
-        if ended.is_some() {
-            report(-1.0);
+    /// Call it about once a second.
+    pub(super) fn review(&self) {
+        self.log_failed_call();
+        let is_quiet = |it: &Incident| it.down.is_empty() && it.last_failure.elapsed() >= QUIET;
+        let is_over = self.0.lock().end_if(is_quiet);
+        if is_over {
             tracing::info!("Redis is back");
+        }
+    }
+
+    fn log_failed_call(&self) {
+        let mut state = self.0.lock();
+        let incident = state.incident.as_mut().filter(|it| it.began.elapsed() >= WAIT_FOR_CAUSE);
+        let unlogged = incident.and_then(|incident| incident.unlogged.take());
+        drop(state);
+        if let Some(error) = unlogged {
+            log_failure(&error);
         }
     }
 }
 
-fn note_failure(incident: &mut Option<Incident>) -> &mut Incident {
-    let now = Instant::now();
-    let incident = incident.get_or_insert_with(|| {
-        report(1.0);
-        Incident { last_failure: now, down: HashMap::new() }
-    });
-    incident.last_failure = now;
-    incident
+impl State {
+    fn note_failure(&mut self, unlogged: Option<&StoreError>) -> &mut Incident {
+        let now = Instant::now();
+        let incident = self.incident.get_or_insert_with(|| {
+            report(1.0);
+            Incident {
+                began: now,
+                last_failure: now,
+                unlogged: unlogged.cloned(),
+                down: HashMap::new(),
+            }
+        });
+        incident.last_failure = now;
+        incident
+    }
+
+    fn end_if(&mut self, is_over: impl Fn(&Incident) -> bool) -> bool {
+        let ended = self.incident.take_if(|incident| is_over(incident)).is_some();
+        if ended {
+            report(-1.0);
+            self.recovered_at = Some(Instant::now());
+        }
+        ended
+    }
+}
+
+fn log_failure(error: &StoreError) {
+    tracing::warn!(%error, "Redis is failing; the failure policy answers until it is back");
 }
 
 impl Drop for Health {

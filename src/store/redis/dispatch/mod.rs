@@ -162,8 +162,9 @@ impl Dispatcher {
         self.health.is_degraded()
     }
 
-    pub(super) fn note_failure(&self, error: &StoreError) {
-        self.health.call_failed(error);
+    /// For a call that had this `deadline`.
+    pub(super) fn note_failure(&self, error: &StoreError, deadline: Instant) {
+        self.health.call_failed(error, deadline - self.settings.timeout);
     }
 
     pub(super) async fn shutdown(&self) -> Result<(), StoreError> {

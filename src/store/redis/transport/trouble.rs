@@ -64,7 +64,8 @@ fn redirection(error: &RedisError, announcer: &Address) -> Option<(u16, Address)
 /// Why a server cannot be used, as coarsely as an operator would tell causes apart.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(in crate::store::redis) enum Cause {
-    Network,
+    /// It is gone, silent or still starting.
+    Absent,
     Certificate,
     Login,
     /// The app's credentials, or a reply that makes no sense.
@@ -77,10 +78,11 @@ impl Cause {
     pub(in crate::store::redis) fn of(error: &RedisError) -> Self {
         match (error.kind(), error.code()) {
             (ErrorKind::AuthenticationFailed, _) => Self::Login,
+            (_, Some("LOADING" | "CLUSTERDOWN")) => Self::Absent,
             (_, Some(code)) => Self::Server(code.to_owned()),
             // rustls's errors arrive as I/O errors.
             _ if error.to_string().contains("certificate") => Self::Certificate,
-            _ if error.is_io_error() => Self::Network,
+            _ if error.is_io_error() => Self::Absent,
             _ => Self::Client,
         }
     }

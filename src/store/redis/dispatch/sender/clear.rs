@@ -30,7 +30,7 @@ pub(super) async fn delete_matching(
 }
 
 fn scan_failed(error: &RedisError, behind_proxy: bool) -> StoreError {
-    if !behind_proxy || Cause::of(error) == Cause::Network {
+    if !behind_proxy || Cause::of(error) == Cause::Absent {
         return Failure::of_call(error).error;
     }
     StoreError::new(

@@ -36,6 +36,8 @@ impl Connector {
     pub(super) async fn open_server(&self) -> RedisResult<Opened> {
         within(self.settings.connect_timeout, async {
             let mut connection = self.endpoint.open(None, self.patience()).await?;
+            // Without a login, a command as long as the probe is a protocol error and not NOAUTH.
+            connection.send(&redis::cmd("PING")).await?;
             self.clock.synchronize(&mut connection, &self.clock_key()).await?;
             let mut probe = Probe::new(&mut connection, self.setting(true));
             let sharded =

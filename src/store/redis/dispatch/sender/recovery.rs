@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use redis::RedisError;
+use tokio::time::Instant;
 
 use super::{event::Origin, failure::Failure, node::State, nodes::Nodes};
 use crate::store::redis::{
@@ -67,7 +68,7 @@ fn redirect(mut jobs: Vec<Job>, ask: Option<Address>) -> Retry {
 
 fn reject(call: FailedCall<'_>, health: &Health) -> Retry {
     let error = Failure::of_call(call.error).error;
-    health.call_failed(&error);
+    health.call_failed(&error, Instant::now());
     let (releases, others): (Vec<_>, _) =
         call.jobs.into_iter().partition(Job::is_unattended_release);
     for job in others {

@@ -155,7 +155,7 @@ impl Sender {
     fn tick(&mut self) {
         self.nodes.tend();
         self.review_nodes();
-        self.health.recover_if_quiet();
+        self.health.review();
         self.courier.refusals.sweep(self.connector.clock.local());
         let now = Instant::now();
         if now >= self.next_renewal {
