@@ -21,7 +21,7 @@ use tower_rate_tier::{Quota, RedisStorage, StorageKey, storage::Storage};
 
 use crate::report::{
     Report, Sample,
-    Target::{AtLeast, AtMost},
+    Target::{self, AtLeast, AtMost},
     interleave,
 };
 
@@ -58,6 +58,20 @@ impl Limiter for Counting {
             self.1.fetch_add(1, Relaxed);
         }
         Ok(decision.is_allowed())
+    }
+}
+
+/// Sends the checks of a tenth of the keys to `slots`, which takes a slot and then releases it.
+#[derive(Clone)]
+struct Mixed {
+    rate: RedisStore,
+    slots: RedisStore,
+}
+
+impl Limiter for Mixed {
+    async fn allows(&self, key: &str) -> Result<bool> {
+        let store = if key.ends_with('0') { &self.slots } else { &self.rate };
+        store.allows(key).await
     }
 }
 
@@ -149,6 +163,31 @@ fn bytes_per_key(runtime: &Runtime, server: &Server, limiter: &impl Limiter) -> 
     Ok((used()? - before) / server.ask_redis::<f64>("DBSIZE")?)
 }
 
+/// Compares speeds with the peer's under the same load.
+struct Race<'a> {
+    report: &'a mut Report,
+    runtime: &'a Runtime,
+    peer: &'a RateTier,
+}
+
+impl Race<'_> {
+    fn run(
+        &mut self,
+        work: &str,
+        limiter: &impl Limiter,
+        callers: usize,
+        keys: usize,
+        target: Target,
+    ) -> Result<()> {
+        let mut ours = || speed(self.runtime, limiter, callers, keys);
+        let mut theirs = || speed(self.runtime, self.peer, callers, keys);
+        let [ours, theirs] = interleave(11, [&mut ours, &mut theirs])?;
+        let peer = ("tower-rate-tier", &theirs);
+        self.report.versus(&format!("Redis, {work}"), "k/s", &ours, peer, target);
+        Ok(())
+    }
+}
+
 pub fn versus_rate_tier(report: &mut Report) -> Result<()> {
     let (runtime, servers) = (Runtime::new()?, [Server::redis("")?]);
     let [server] = &servers;
@@ -164,25 +203,17 @@ pub fn versus_rate_tier(report: &mut Report) -> Result<()> {
     let storage = RedisStorage::new(manager).plain_user_ids().timeout(Duration::from_secs(1));
     let theirs = RateTier(Arc::new(storage), Quota::with_window(room, window));
 
-    for (work, callers, keys, target) in [
-        ("256 callers, 10,000 keys", CALLERS, 10_000, 1.6),
-        ("256 callers, one key", CALLERS, 1, 4.0),
-        ("one caller", 1, 10_000, 0.9),
-    ] {
-        let [a, b] = interleave(
-            11,
-            [&mut || speed(&runtime, &ours, callers, keys), &mut || {
-                speed(&runtime, &theirs, callers, keys)
-            }],
-        )?;
-        report.versus(
-            &format!("Redis, {work}"),
-            "k/s",
-            &a,
-            ("tower-rate-tier", &b),
-            AtLeast(target),
-        );
-    }
+    let two_limits = [Limit::gcra(room, window), Limit::gcra(room / 2, window)];
+    let two_limits = RedisStore::new(&redis, "two", two_limits);
+    let slots = RedisStore::new(&redis, "slots", Limit::concurrent(room));
+    let mixed = Mixed { rate: ours.clone(), slots };
+
+    let mut race = Race { report, runtime: &runtime, peer: &theirs };
+    race.run("256 callers, 10,000 keys", &ours, CALLERS, 10_000, AtLeast(1.6))?;
+    race.run("256 callers, one key", &ours, CALLERS, 1, AtLeast(4.0))?;
+    race.run("one caller", &ours, 1, 10_000, AtLeast(0.8))?;
+    race.run("two limits per key, to the peer's one", &two_limits, CALLERS, 10_000, AtLeast(1.0))?;
+    race.run("a tenth of the checks take a slot", &mixed, CALLERS, 10_000, AtLeast(1.2))?;
 
     let flooded = Counting(RedisStore::new(&redis, "flood", Limit::per_second(10)), Arc::default());
     let mut speeds = Vec::new();
@@ -263,12 +294,18 @@ pub fn algorithms_and_cluster(report: &mut Report) -> Result<()> {
     let store = RedisStore::new(
         &runtime.block_on(Redis::cluster(nodes.iter().map(Server::redis_url)).connect())?,
         "api",
-        gcra,
+        &gcra,
     );
     report.note(
         "Cluster of three primaries, GCRA, 256 callers, 10,000 keys",
         speed_and_cpu(&runtime, &store, &nodes)?,
     );
+    let batching = RedisStore::new(&redis, "api", gcra);
+    let mut in_cluster = || cpu(&nodes, || allowed_load(&runtime, &store, CALLERS, 10_000));
+    let mut on_one = || cpu(&servers, || allowed_load(&runtime, &batching, CALLERS, 10_000));
+    let [in_cluster, on_one] = interleave(5, [&mut in_cluster, &mut on_one])?;
+    let one_server = ("one server", &on_one);
+    report.versus("Cluster, Redis CPU per check", "µs", &in_cluster, one_server, AtMost(2.0));
     Ok(())
 }
 

@@ -17,7 +17,7 @@ use crate::{
 };
 
 /// The largest time that Lua holds exactly.
-pub(in crate::store::redis) const MAX_TIME: u64 = 1 << 53;
+pub(super) const MAX_TIME: u64 = 1 << 53;
 
 /// Names the keys of one store.
 pub(in crate::store::redis) struct Names {
@@ -52,7 +52,9 @@ impl Names {
     pub(in crate::store::redis) fn pattern(&self) -> String {
         let mut pattern = String::new();
         for character in self.start.chars() {
-            pattern.extend(r"\*?[]".contains(character).then_some('\\'));
+            if r"\*?[]".contains(character) {
+                pattern.push('\\');
+            }
             pattern.push(character);
         }
         pattern + "*}"
@@ -84,7 +86,7 @@ pub(in crate::store::redis) fn hash_tag(name: &str) -> &str {
 
 /// `id,kind,capacity,gain,period`: the limit that a stored cell was last checked against.
 /// Empty for a limit with no state.
-pub(in crate::store::redis) fn head(limit: &PreparedLimit) -> &str {
+pub(super) fn head(limit: &PreparedLimit) -> &str {
     limit.stored_head.get_or_init(|| {
         limit.algorithm.map(|algorithm| write_head(&limit.id, &algorithm)).unwrap_or_default()
     })
@@ -102,7 +104,7 @@ fn write_head(id: &str, algorithm: &Algorithm) -> String {
 }
 
 /// `None` for anything that is not in this format. `known` saves rebuilding the usual limits.
-pub(in crate::store::redis) fn decode(value: &[u8], known: &[Arc<PreparedLimit>]) -> Option<Cells> {
+pub(super) fn decode(value: &[u8], known: &[Arc<PreparedLimit>]) -> Option<Cells> {
     str::from_utf8(value).ok()?.split_terminator(';').map(|cell| decode_cell(cell, known)).collect()
 }
 
@@ -139,7 +141,8 @@ fn decode_limit(head: &str) -> Option<Arc<PreparedLimit>> {
     };
     let within =
         |field: &str, most: u64| field.parse().ok().filter(|number| (1..=most).contains(number));
-    let (capacity, gain) = (within(capacity, MAX_CAPACITY)?, within(gain, MAX_CAPACITY)?);
+    let capacity = within(capacity, MAX_CAPACITY)?;
+    let gain = within(gain, MAX_CAPACITY)?;
     let period = within(period, MAX_PERIOD)?;
     let kind = match kind {
         "g" => Kind::Gcra { count: gain, period, capacity },

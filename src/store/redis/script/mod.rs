@@ -7,10 +7,13 @@ mod call;
 pub(super) mod format;
 #[cfg(fuzzing)]
 pub(in crate::store) mod fuzzing;
+mod keys;
 mod operation;
 mod plain;
 mod program;
 mod replay;
+#[cfg(test)]
+mod tests;
 
 pub(super) use call::{Call, clock_call, encode};
 pub(super) use operation::{Answer, Check, Lease, Operation, Setting, StoredKey};

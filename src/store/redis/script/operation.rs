@@ -11,6 +11,7 @@ use crate::{
         Adjustment, Decision, Limits, StoreError,
         cost::Cost,
         ledger::{self, Account, Accounts, Cells, States},
+        limits::PreparedLimit,
         query::Mode,
     },
 };
@@ -100,12 +101,20 @@ impl Operation {
 impl StoredKey {
     /// The leases that a pass takes under `id`.
     pub(in crate::store::redis) fn leases(&self, id: &Arc<str>) -> impl Iterator<Item = Lease> {
-        let limits = self.limits.prepared().iter().filter(|limit| limit.holds_slots());
-        limits.map(|limit| Lease {
+        self.limits_with_slots().map(|limit| Lease {
             key: self.key.clone(),
             set: format::lease_set(&self.name, limit),
             id: id.clone(),
         })
+    }
+
+    /// All but the unlimited and the zero, which the script does not see.
+    pub(super) fn limits_with_state(&self) -> impl Iterator<Item = &PreparedLimit> {
+        self.limits.prepared().iter().map(Arc::as_ref).filter(|limit| limit.algorithm.is_some())
+    }
+
+    pub(super) fn limits_with_slots(&self) -> impl Iterator<Item = &Arc<PreparedLimit>> {
+        self.limits.prepared().iter().filter(|limit| limit.holds_slots())
     }
 }
 
@@ -116,6 +125,23 @@ impl Check {
         let mut accounts = KeysWithCells { keys: &self.keys, cells };
         ledger::decide(&mut accounts, &self.cost, self.mode, now, &mut decision);
         decision
+    }
+
+    pub(super) fn keys_with_state(&self) -> impl Iterator<Item = &StoredKey> {
+        self.keys.iter().filter(|key| key.limits.has_state())
+    }
+
+    /// Whether a limit of zero refuses it.
+    pub(super) fn is_barred(&self) -> bool {
+        let mut limits = self.keys.iter().flat_map(|key| key.limits.prepared());
+        limits.any(|limit| self.cost.is_barred_by(limit))
+    }
+
+    /// Whether they differ only in their keys and lease ids.
+    pub(super) fn asks_the_same_as(&self, other: &Self) -> bool {
+        self.mode == other.mode
+            && self.cost == other.cost
+            && self.keys.iter().map(|key| &key.limits).eq(other.keys.iter().map(|key| &key.limits))
     }
 }
 

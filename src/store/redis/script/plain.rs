@@ -1,14 +1,23 @@
-//! Encodes the usual batch for `lua/plain.lua`.
+//! Finds the plain keys of a call, which `lua/plain.lua` serves at a fraction of the usual cost.
 //!
-//! The plan has two bytes for each key (its shape, from 1, and its number of checks), then
-//! little-endian doubles: the time or 0, the TTL margin, and five for each shape. The shapes' heads
-//! follow as further arguments.
+//! A key is plain if all that the call does to it is one check, any number of times, and that check
+//! takes from this key alone, under GCRA, token buckets or fixed windows that never block. Such a
+//! key has no bearing on any other, so the script may serve it out of turn.
+//!
+//! The plan is packed, little-endian, because Lua reads that without building tables:
+//!
+//! - Once: the time or 0 (`f64`), the TTL margin (`f64`) and the number of state keys (`u32`).
+//! - For each state key: the position of its first limit and its number of checks (`u32`s), which
+//!   are 0 if it is not plain.
+//! - For each limit of each distinct check: a [`PlainLimit`], as text ending in a zero byte, `f64`s
+//!   and a byte; then a byte for whether it is the check's last.
 
-use std::sync::Arc;
+use smallvec::{SmallVec, smallvec};
 
 use super::{
     format,
-    operation::{Operation, Setting},
+    keys::Visits,
+    operation::{Check, Operation, Setting},
 };
 use crate::{
     algorithm::Algorithm,
@@ -17,71 +26,150 @@ use crate::{
 
 /// Below this, sums and quotients are exact in Lua.
 const SMALL: u64 = 1_000_000_000_000_000;
+const HEADER_BYTES: usize = 20;
+const KEY_BYTES: usize = 8;
 
-pub(super) struct Plan<'a> {
-    pub packed: Vec<u8>,
-    pub heads: Vec<&'a str>,
+/// What a call does to each of its state keys.
+#[derive(Default)]
+pub(super) struct Plan {
+    keys: SmallVec<[KeyUse; 1]>,
+    /// The packed limits.
+    limits: SmallVec<[u8; 128]>,
 }
 
-/// `None` unless every job is a plain check, and the checks on each key are alike.
-///
-/// `visits` has the index of each job's key.
-pub(super) fn plan<'a>(
-    jobs: &'a [&Operation],
-    visits: &[usize],
-    keys: usize,
-    setting: &Setting,
-) -> Option<Plan<'a>> {
-    let mut packed = Vec::with_capacity(2 * keys + 56);
-    packed.resize(2 * keys, 0);
-    packed.extend(
-        [setting.now.map_or(0, |now| now.max(1)), setting.margin_ms].into_iter().flat_map(double),
-    );
-    let mut shapes = Vec::<(&Arc<PreparedLimit>, u64)>::new();
-    for (index, job) in jobs.iter().enumerate() {
-        let Operation::Check(check) = job else { return None };
-        let ([key], Mode::Take, cost) = (&check.keys[..], check.mode, check.cost.plain) else {
-            return None;
-        };
-        let [limit] = key.limits.prepared() else { return None };
-        if limit.unit().is_some() {
-            return None;
-        }
-        let same = |&(known, its_cost): &(&Arc<PreparedLimit>, u64)| {
-            its_cost == cost
-                && (Arc::ptr_eq(known, limit)
-                    || (known.source == limit.source && known.id == limit.id))
-        };
-        let shape = match shapes.iter().position(same) {
-            Some(shape) => shape,
-            None => {
-                packed.extend(numbers(limit, cost)?.into_iter().flat_map(double));
-                shapes.push((limit, cost));
-                shapes.len() - 1
+#[derive(Clone, Copy)]
+enum KeyUse {
+    Unused,
+    Plain { position: u32, count: u32 },
+    General,
+}
+
+/// A check whose limits are in the plan already.
+struct Packed<'a> {
+    check: &'a Check,
+    position: u32,
+}
+
+impl Plan {
+    pub(super) fn new(operations: &[&Operation], visits: &Visits, key_count: usize) -> Self {
+        let mut plan = Self { keys: smallvec![KeyUse::Unused; key_count], limits: SmallVec::new() };
+        let mut packed = SmallVec::new();
+        for (operation, indexes) in operations.iter().zip(visits.iter()) {
+            let wanted = match operation {
+                Operation::Check(check) => plan.position_of(check, &mut packed),
+                _ => None,
+            };
+            for &index in indexes {
+                plan.keys[index] = match (plan.keys[index], wanted) {
+                    (KeyUse::Unused, Some(position)) => KeyUse::Plain { position, count: 1 },
+                    (KeyUse::Plain { position, count }, Some(wanted)) if position == wanted => {
+                        KeyUse::Plain { position, count: count + 1 }
+                    }
+                    _ => KeyUse::General,
+                };
             }
-        };
-        let (shape, at) = (u8::try_from(shape + 1).ok()?, 2 * visits.get(index)?);
-        let [its_shape, count] = packed.get_mut(at..at + 2)? else { return None };
-        if *count > 0 && *its_shape != shape {
-            return None;
         }
-        (*its_shape, *count) = (shape, count.checked_add(1)?);
+        plan
     }
-    Some(Plan { packed, heads: shapes.iter().map(|(limit, _)| format::head(limit)).collect() })
+
+    pub(super) fn key_count(&self) -> usize {
+        self.keys.len()
+    }
+
+    /// Whether the operation on the keys at `indexes` is in the plan, and so not in the program.
+    pub(super) fn covers(&self, indexes: &[usize]) -> bool {
+        matches!(*indexes, [index] if matches!(self.keys[index], KeyUse::Plain { .. }))
+    }
+
+    pub(super) fn pack(&self, setting: &Setting) -> Vec<u8> {
+        let mut bytes = Vec::with_capacity(self.limits_offset() + self.limits.len());
+        bytes.extend(double(setting.now.map_or(0, |now| now.max(1))));
+        bytes.extend(double(setting.margin_ms));
+        bytes.extend((self.keys.len() as u32).to_le_bytes());
+        for key in &self.keys {
+            if let KeyUse::Plain { position, count } = key {
+                bytes.extend(position.to_le_bytes());
+                bytes.extend(count.to_le_bytes());
+            } else {
+                bytes.extend([0; KEY_BYTES]);
+            }
+        }
+        bytes.extend_from_slice(&self.limits);
+        bytes
+    }
+
+    fn limits_offset(&self) -> usize {
+        HEADER_BYTES + KEY_BYTES * self.keys.len()
+    }
+
+    /// Where the limits of `check` are, packing them if need be. `None` if it is not plain.
+    fn position_of<'a>(
+        &mut self,
+        check: &'a Check,
+        packed: &mut SmallVec<[Packed<'a>; 2]>,
+    ) -> Option<u32> {
+        if let Some(known) = packed.iter().find(|known| known.check.asks_the_same_as(check)) {
+            return Some(known.position);
+        }
+        let limits = plain_limits(check)?;
+        // Lua counts from 1.
+        let position = u32::try_from(self.limits_offset() + self.limits.len() + 1).ok()?;
+        for (index, limit) in limits.iter().enumerate() {
+            self.limits.extend_from_slice(limit.head.as_bytes());
+            self.limits.push(0);
+            for number in [limit.full, limit.gain, limit.period, limit.cost] {
+                self.limits.extend_from_slice(&double(number));
+            }
+            self.limits.push(limit.is_gcra.into());
+            self.limits.push((index + 1 == limits.len()).into());
+        }
+        packed.push(Packed { check, position });
+        Some(position)
+    }
 }
 
-/// Whether it is GCRA; the capacity, gain, period and cost in the units of stored usage.
-fn numbers(limit: &PreparedLimit, cost: u64) -> Option<[u64; 5]> {
-    let algorithm = limit.algorithm.as_ref().filter(|_| limit.block() == 0 && cost > 0)?;
-    let (is_gcra, gain, period) = match algorithm {
-        Algorithm::Gcra(gcra) => (1, gcra.drain, 1),
-        Algorithm::TokenBucket(bucket) => (0, bucket.refill, bucket.every),
-        Algorithm::FixedWindow(window) => (0, window.capacity, window.period),
+/// A limit as a bucket that gains `gain` every `period`. Amounts are in the units of stored usage.
+struct PlainLimit<'a> {
+    head: &'a str,
+    full: u64,
+    gain: u64,
+    period: u64,
+    cost: u64,
+    is_gcra: bool,
+}
+
+fn plain_limits(check: &Check) -> Option<SmallVec<[PlainLimit<'_>; 2]>> {
+    let [key] = &check.keys[..] else { return None };
+    if check.mode != Mode::Take || check.is_barred() {
+        return None;
+    }
+    key.limits_with_state()
+        .map(|limit| plain_limit(limit, check.cost.share_of(limit, check.cost.plain)))
+        .collect()
+}
+
+fn plain_limit(limit: &PreparedLimit, cost: u64) -> Option<PlainLimit<'_>> {
+    let algorithm = limit.algorithm.as_ref()?;
+    let (gain, period) = match algorithm {
+        Algorithm::Gcra(gcra) => (gcra.drain, 1),
+        Algorithm::TokenBucket(bucket) => (bucket.refill, bucket.every),
+        Algorithm::FixedWindow(window) => (window.capacity, window.period),
         Algorithm::SlidingWindow(_) | Algorithm::Slots(_) => return None,
     };
-    let scaled =
-        |amount: u64| amount.checked_mul(algorithm.scale()).filter(|&scaled| scaled < SMALL);
-    (gain < SMALL).then_some([is_gcra, scaled(algorithm.capacity())?, gain, period, scaled(cost)?])
+    let full = algorithm.capacity().checked_mul(algorithm.scale())?;
+    // The shortcut finds a key of another type by failing to write it, so a new key must pass.
+    let passes_when_new = (1..=algorithm.capacity()).contains(&cost);
+    if limit.block() > 0 || !passes_when_new || full >= SMALL || gain >= SMALL {
+        return None;
+    }
+    Some(PlainLimit {
+        head: format::head(limit),
+        full,
+        gain,
+        period,
+        cost: cost * algorithm.scale(),
+        is_gcra: matches!(algorithm, Algorithm::Gcra(_)),
+    })
 }
 
 fn double(number: u64) -> [u8; 8] {

@@ -1,4 +1,8 @@
-//! Repeats a script call's work on the values that it read, to get each job's exact figures.
+//! Repeats a call's work on the values that it read, to get each operation's exact figures.
+//!
+//! The reply is an array. It has each state key's value as it was read (nil if absent, 0 if it is
+//! not ours), then the time. Unless the shortcut did everything, there follow a verdict for each
+//! operation of the program, and how many leases others held in each set that a check met.
 
 use std::{mem, vec};
 
@@ -12,146 +16,179 @@ use super::{
 use crate::{
     limit::amount::{MAX_CAPACITY, ONE},
     store::{
-        StoreError, StoreErrorKind,
+        Adjustment, StoreError, StoreErrorKind,
         ledger::{self, Account, Cells, States},
         query::Mode,
     },
 };
 
-const UNSTATED: u8 = b'?';
-
 pub(super) struct Replay {
     pub now: u64,
-    /// `None` after the plain shortcut, which leaves the verdicts to us.
-    verdicts: Option<vec::IntoIter<u8>>,
-    slot_counts: vec::IntoIter<Value>,
-    visits: vec::IntoIter<usize>,
     keys: Vec<Stored>,
+    verdicts: vec::IntoIter<u8>,
+    slot_counts: vec::IntoIter<Value>,
 }
 
+/// What a state key holds at this point of the replay.
 enum Stored {
-    Raw(Vec<u8>),
+    Encoded(Vec<u8>),
     Cells(Cells),
     Bad,
 }
 
+/// What the script made of an operation.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Verdict {
+    Yes,
+    /// A pass on a lease that was held already.
+    YesHeldBefore,
+    No,
+    BadKey,
+    /// For a plain key, the script leaves it to us.
+    Unstated,
+}
+
 impl Replay {
-    /// `visits` is from [`encode`](super::program::encode).
-    pub(super) fn new(reply: Value, visits: Vec<usize>) -> Result<Self, StoreError> {
-        let Value::Array(mut parts) = reply else { return Err(unexpected()) };
-        let (now, verdicts, values, slot_counts) = match parts.pop() {
-            Some(Value::Int(now)) => (now, None, parts, Vec::new()),
-            Some(Value::Array(slot_counts)) => match <[Value; 3]>::try_from(parts) {
-                Ok([Value::Int(now), Value::BulkString(verdicts), Value::Array(values)]) => {
-                    (now, Some(verdicts), values, slot_counts)
-                }
-                _ => return Err(unexpected()),
-            },
+    pub(super) fn new(reply: Value, key_count: usize) -> Result<Self, StoreError> {
+        let Value::Array(mut values) = reply else { return Err(unexpected()) };
+        let (verdicts, slot_counts) = match values.get_mut(key_count + 1..) {
+            Some([]) => (Vec::new(), Vec::new()),
+            Some([Value::BulkString(verdicts), Value::Array(slot_counts)]) => {
+                (mem::take(verdicts), mem::take(slot_counts))
+            }
             _ => return Err(unexpected()),
         };
-        let keys = values.into_iter().map(|value| match value {
-            Value::BulkString(bytes) => Stored::Raw(bytes),
+        let Some(&Value::Int(now)) = values.get(key_count) else { return Err(unexpected()) };
+        let now = u64::try_from(now).ok().filter(|&now| now <= MAX_TIME).ok_or_else(unexpected)?;
+        let keys = values.into_iter().take(key_count).map(|value| match value {
+            Value::BulkString(bytes) => Stored::Encoded(bytes),
             Value::Nil | Value::Boolean(false) => Stored::Cells(Cells::default()),
             _ => Stored::Bad,
         });
         Ok(Self {
-            now: u64::try_from(now).ok().filter(|&now| now <= MAX_TIME).ok_or_else(unexpected)?,
-            verdicts: verdicts.map(Vec::into_iter),
-            slot_counts: slot_counts.into_iter(),
-            visits: visits.into_iter(),
+            now,
             keys: keys.collect(),
+            verdicts: verdicts.into_iter(),
+            slot_counts: slot_counts.into_iter(),
         })
     }
 
-    /// Call once for each job, in order.
-    pub(super) fn next(&mut self, work: &Operation) -> Result<Answer, StoreError> {
-        let verdict =
-            self.verdicts.as_mut().map_or(Some(UNSTATED), Iterator::next).ok_or_else(unexpected)?;
-        match work {
-            Operation::Check(check) => return self.decide(check, verdict),
-            Operation::Adjust { key, adjustment } => {
-                if let Some((index, mut cells)) = self.take(key) {
-                    ledger::adjust(
-                        Account {
-                            states: States::Cells(&mut cells),
-                            limits: key.limits.prepared(),
-                        },
-                        adjustment,
-                        self.now,
-                    );
-                    self.keys[index] = Stored::Cells(cells);
-                }
-            }
-            Operation::Forget { .. } => {
-                if let Some(key) = self.visits.next().and_then(|index| self.keys.get_mut(index)) {
-                    *key = Stored::Cells(Cells::default());
-                }
-            }
-            Operation::Release(_) | Operation::Renew(_) => {}
-        }
-        if verdict == b'e' {
-            Err(bad_key())
-        } else {
-            Ok(Answer::Done { was_held: verdict == b'y' })
+    pub(super) fn next_verdict(&mut self) -> Result<Verdict, StoreError> {
+        match self.verdicts.next() {
+            Some(b'y') => Ok(Verdict::Yes),
+            Some(b'h') => Ok(Verdict::YesHeldBefore),
+            Some(b'n') => Ok(Verdict::No),
+            Some(b'e') => Ok(Verdict::BadKey),
+            _ => Err(unexpected()),
         }
     }
 
-    fn decide(&mut self, check: &Check, verdict: u8) -> Result<Answer, StoreError> {
-        let peeks = check.mode == Mode::Peek;
-        // Every operand is consumed first, so that a failure here cannot shift those of later jobs.
-        let mut sound = verdict != b'e';
-        let mut indexes = SmallVec::<[Option<usize>; 1]>::new();
-        let mut taken = SmallVec::<[Cells; 1]>::new();
+    /// Call once for each operation, in order. `indexes` are those of its state keys.
+    pub(super) fn answer(
+        &mut self,
+        operation: &Operation,
+        indexes: &[usize],
+        verdict: Verdict,
+    ) -> Result<Answer, StoreError> {
+        if verdict == Verdict::BadKey {
+            return Err(bad_key());
+        }
+        match (operation, indexes) {
+            (Operation::Check(check), _) => return self.check(check, indexes, verdict),
+            (Operation::Adjust { key, adjustment }, &[index]) => {
+                self.adjust(key, index, adjustment);
+            }
+            (Operation::Forget { .. }, &[index]) => {
+                self.keys[index] = Stored::Cells(Cells::default());
+            }
+            _ => {}
+        }
+        Ok(Answer::Done { was_held: verdict == Verdict::Yes })
+    }
+
+    fn check(
+        &mut self,
+        check: &Check,
+        indexes: &[usize],
+        verdict: Verdict,
+    ) -> Result<Answer, StoreError> {
+        // These come first, so that a failure below cannot shift those of later checks.
+        let slots_held = self.slots_held(check)?;
+        for (key, &index) in check.keys_with_state().zip(indexes) {
+            self.keys[index].cells(key).ok_or_else(bad_key)?;
+        }
+
+        let is_peek = check.mode == Mode::Peek;
+        let mut cells = self.lend(check, indexes, is_peek);
+        let mut slots_held = slots_held.into_iter();
+        for (key, cells) in check.keys.iter().zip(&mut cells) {
+            for (limit, held) in key.limits_with_slots().zip(&mut slots_held) {
+                cells.open(limit, self.now).set_used(held.into());
+            }
+        }
+        let decision = check.decide(&mut cells, self.now);
+        let is_refusal = !is_peek && !decision.is_allowed();
+        let copies = if is_refusal { cells.to_vec() } else { Vec::new() };
+        if !is_peek {
+            self.put_back(check, indexes, cells);
+        }
+
+        if verdict != Verdict::Unstated && decision.is_allowed() == (verdict == Verdict::No) {
+            return Err(unexpected());
+        }
+        let held_before = verdict == Verdict::YesHeldBefore;
+        Ok(Answer::Decided { decision, held_before, cells: copies })
+    }
+
+    /// What others hold of each slots limit of `check`, in millionths.
+    fn slots_held(&mut self, check: &Check) -> Result<SmallVec<[u64; 2]>, StoreError> {
+        let mut held = SmallVec::new();
+        for _ in check.keys.iter().flat_map(StoredKey::limits_with_slots) {
+            let Some(Value::Int(count)) = self.slot_counts.next() else { return Err(unexpected()) };
+            held.push(u64::try_from(count).unwrap_or(0).min(MAX_CAPACITY / ONE) * ONE);
+        }
+        Ok(held)
+    }
+
+    /// The cells of each key of `check`: copies for a peek, and otherwise to be put back.
+    fn lend(&mut self, check: &Check, indexes: &[usize], is_peek: bool) -> SmallVec<[Cells; 1]> {
+        let mut indexes = indexes.iter();
+        let mut lent = SmallVec::new();
         for key in &check.keys {
-            let found = key.limits.has_state().then(|| self.take(key));
-            sound &= !matches!(found, Some(None));
-            let (mut index, mut cells) = found
-                .flatten()
-                .map_or((None, Cells::default()), |(index, cells)| (Some(index), cells));
-            if let Some(index) = index.take_if(|_| peeks) {
-                self.keys[index] = Stored::Cells(cells.clone());
-            }
-            for limit in
-                key.limits.prepared().iter().filter(|limit| limit.holds_slots() && verdict != b'e')
-            {
-                let Some(Value::Int(held)) = self.slot_counts.next() else {
-                    return Err(unexpected());
-                };
-                let held = held.clamp(0, (MAX_CAPACITY / ONE) as i64) as u64;
-                cells.open(limit, self.now).set_used((held * ONE).into());
-            }
-            indexes.push(index);
-            taken.push(cells);
+            let index = if key.limits.has_state() { indexes.next() } else { None };
+            lent.push(match index.and_then(|&index| self.keys[index].cells(key)) {
+                Some(cells) if is_peek => cells.clone(),
+                Some(cells) => mem::take(cells),
+                None => Cells::default(),
+            });
         }
+        lent
+    }
 
-        let decision = sound.then(|| check.decide(&mut taken, self.now));
-        let refused = !peeks && decision.as_ref().is_some_and(|decision| !decision.is_allowed());
-        let copies = if refused { taken.to_vec() } else { Vec::new() };
-        for (index, cells) in indexes.into_iter().zip(taken) {
-            if let Some(index) = index {
-                self.keys[index] = Stored::Cells(cells);
-            }
-        }
-        match decision {
-            None => Err(bad_key()),
-            Some(decision) if verdict != UNSTATED && decision.is_allowed() == (verdict == b'n') => {
-                Err(unexpected())
-            }
-            Some(decision) => {
-                Ok(Answer::Decided { decision, held_before: verdict == b'h', cells: copies })
-            }
+    fn put_back(&mut self, check: &Check, indexes: &[usize], lent: SmallVec<[Cells; 1]>) {
+        let with_state = check.keys.iter().zip(lent).filter(|(key, _)| key.limits.has_state());
+        for ((_, cells), &index) in with_state.zip(indexes) {
+            self.keys[index] = Stored::Cells(cells);
         }
     }
 
-    /// The next visited key's cells, for the caller to put back. `None` for a bad key.
-    fn take(&mut self, key: &StoredKey) -> Option<(usize, Cells)> {
-        let index = self.visits.next()?;
-        match mem::replace(self.keys.get_mut(index)?, Stored::Bad) {
-            Stored::Raw(bytes) => {
-                format::decode(&bytes, key.limits.prepared()).map(|cells| (index, cells))
-            }
-            Stored::Cells(cells) => Some((index, cells)),
-            Stored::Bad => None,
+    fn adjust(&mut self, key: &StoredKey, index: usize, adjustment: &Adjustment) {
+        if let Some(cells) = self.keys[index].cells(key) {
+            let account = Account { states: States::Cells(cells), limits: key.limits.prepared() };
+            ledger::adjust(account, adjustment, self.now);
+        }
+    }
+}
+
+impl Stored {
+    /// Decodes the value on first use. `None` for a bad key.
+    fn cells(&mut self, key: &StoredKey) -> Option<&mut Cells> {
+        if let Self::Encoded(bytes) = self {
+            *self = format::decode(bytes, key.limits.prepared()).map_or(Self::Bad, Self::Cells);
+        }
+        match self {
+            Self::Cells(cells) => Some(cells),
+            Self::Encoded(_) | Self::Bad => None,
         }
     }
 }

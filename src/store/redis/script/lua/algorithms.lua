@@ -1,110 +1,115 @@
 -- The changes of state in src/algorithm, and no more: the client works out every figure.
 --
--- A cell is { meter, at, used, blocked_until, log }. A meter's kind is g (GCRA), t (token bucket),
--- f (fixed window), w (sliding window) or s (slots).
+-- A limit is { head, id, algorithm, capacity, gain, period, scale, full }, where `full` is the
+-- capacity in the units of `used`. A cell is { limit, at, used, blocked_until }. That of a sliding
+-- window also has a `log` of buckets, each { last_charged, amount }.
 
-local MAX_USED, MAX_BUCKETS, MAX_SKEW = '4000000000000000000', 64, 15e6
-local meters = {}
+local ONE = 1e6
+local MAX_USED = '4000000000000000000'
+local MAX_BUCKETS = 64
+local MAX_SKEW = 15e6
 
--- Nil if `head` is not one that this format knows.
-local function meter_of(head)
-  local meter = meters[head]
-  if meter then
-    return meter
+local function new_cell(limit, at, used, blocked_until)
+  local cell = { limit = limit, at = at, used = used, blocked_until = blocked_until }
+  if limit.algorithm == 'sliding_window' then
+    cell.log = {}
   end
-  local id, kind, capacity, gain, period = head:match('^([^,]+),([gtfws]),([1-9]%d*),([1-9]%d*),([1-9]%d*)$')
-  if not id or #capacity > 19 or #gain > 19 or #period > 16 then
-    return nil
-  end
-  capacity = number(capacity)
-  local scale = kind == 'g' and number(period) or 1
-  meter = {
-    head = head, id = id, kind = kind, capacity = capacity, gain = number(gain),
-    period = tonumber(period), scale = scale, full = multiply(capacity, scale),
-  }
-  meters[head] = meter
-  return meter
+  return cell
 end
 
 -- Moves a cell onto a clock that has been set back.
-local function rewind(cell, by)
-  cell.at, cell.blocked_until = cell.at - by, math.max(cell.blocked_until - by, 0)
+local function rewind(cell)
+  local by = cell.at - now
+  cell.at = now
+  cell.blocked_until = math.max(cell.blocked_until - by, 0)
   for _, bucket in ipairs(cell.log or {}) do
-    bucket[1] = math.max(bucket[1] - by, 0)
+    bucket.last_charged = math.max(bucket.last_charged - by, 0)
   end
 end
 
-local function advance(cell, now)
+-- Gives back the quota that time has earned.
+local function advance(cell)
   if cell.at > now + MAX_SKEW then
-    rewind(cell, cell.at - now)
+    rewind(cell)
   end
-  local meter = cell.meter
-  local kind, elapsed = meter.kind, now - cell.at
-  if kind == 'g' then
-    if elapsed > 0 then
-      cell.used = cell.used ~= 0 and subtract(cell.used, multiply(elapsed, meter.gain)) or 0
+  local limit = cell.limit
+  local log = cell.log
+  local elapsed = now - cell.at
+  if log then
+    while log[1] and log[1].last_charged + limit.period <= now do
+      cell.used = subtract(cell.used, table.remove(log, 1).amount)
+    end
+  elseif cell.used ~= 0 and elapsed > 0 then
+    if limit.algorithm == 'gcra' then
+      cell.used = subtract(cell.used, multiply(elapsed, limit.gain))
       cell.at = now
+    elseif elapsed >= limit.period then
+      local whole_periods = elapsed - math.fmod(elapsed, limit.period)
+      cell.used = subtract(cell.used, multiply(whole_periods / limit.period, limit.gain))
+      cell.at = cell.at + whole_periods
     end
-    return
-  elseif kind == 'w' then
-    local log = cell.log
-    while log[1] and log[1][1] + meter.period <= now do
-      cell.used = subtract(cell.used, table.remove(log, 1)[2])
-    end
-  elseif cell.used ~= 0 and elapsed >= meter.period then
-    local whole = elapsed - math.fmod(elapsed, meter.period)
-    cell.used = subtract(cell.used, multiply(whole / meter.period, meter.gain))
-    cell.at = cell.at + whole
   end
-  if (kind == 'w' or cell.used == 0) and cell.at < now then
+  if elapsed > 0 and (log or cell.used == 0) then
     cell.at = now
   end
 end
 
 local function fits(cell, amount)
-  local meter = cell.meter
-  return subtract(add(cell.used, multiply(amount, meter.scale)), meter.full) == 0
+  local limit = cell.limit
+  return subtract(add(cell.used, multiply(amount, limit.scale)), limit.full) == 0
 end
 
 local function available(cell)
-  return subtract(cell.meter.capacity, divide_up(cell.used, cell.meter.scale))
+  return subtract(cell.limit.capacity, divide_up(cell.used, cell.limit.scale))
 end
 
-local function same_bucket(meter, one, other)
-  local width = math.max(floor(meter.period / 32), 1)
+local function same_bucket(limit, one, other)
+  local width = math.max(floor(limit.period / 32), 1)
   return one - math.fmod(one, width) == other - math.fmod(other, width)
 end
 
-local function charge(cell, amount)
-  local meter, before = cell.meter, cell.used
-  local used = add(before, multiply(amount, meter.scale))
-  if used + 0 >= SMALL then
-    used = least(used, multiply(MAX_USED, meter.scale))
-  end
-  cell.used = used
-  if meter.kind == 'w' and used ~= before then
-    local log = cell.log
-    local last, added = log[#log], subtract(used, before)
-    if last and (#log >= MAX_BUCKETS or same_bucket(meter, last[1], cell.at)) then
-      log[#log] = { cell.at, add(last[2], added) }
-    else
-      log[#log + 1] = { cell.at, added }
-    end
+local function add_to_log(cell, amount)
+  local log = cell.log
+  local newest = log[#log]
+  if newest and (#log >= MAX_BUCKETS or same_bucket(cell.limit, newest.last_charged, cell.at)) then
+    newest.last_charged = cell.at
+    newest.amount = add(newest.amount, amount)
+  else
+    log[#log + 1] = { last_charged = cell.at, amount = amount }
   end
 end
 
--- Takes up to `amount` from a sliding window's buckets, starting at the newest or the oldest.
-local function take_from_log(cell, amount, newest_first, charged_at)
-  local log, kept = cell.log, {}
+-- Takes `amount`, into debt if need be.
+local function charge(cell, amount)
+  local scale = cell.limit.scale
+  local before = cell.used
+  local used = add(before, multiply(amount, scale))
+  if used + 0.0 >= SMALL then
+    used = least(used, multiply(MAX_USED, scale))
+  end
+  cell.used = used
+  if cell.log and used ~= before then
+    add_to_log(cell, subtract(used, before))
+  end
+end
+
+-- Takes up to `amount` from the buckets, starting at the 'newest' or the 'oldest'. With
+-- `charged_at`, only from the bucket of that time. It leaves the old log as it was, for a peek.
+local function take_from_log(cell, amount, start, charged_at)
+  local log = cell.log
+  local kept = {}
   for turn = 1, #log do
-    local bucket = log[newest_first and #log + 1 - turn or turn]
-    local spent = bucket[2]
-    if not charged_at or same_bucket(cell.meter, bucket[1], charged_at) then
-      local taken = least(amount, spent)
-      amount, spent, cell.used = subtract(amount, taken), subtract(spent, taken), subtract(cell.used, taken)
+    local bucket = log[start == 'oldest' and turn or #log + 1 - turn]
+    local left = bucket.amount
+    if not charged_at or same_bucket(cell.limit, bucket.last_charged, charged_at) then
+      local taken = least(amount, left)
+      amount = subtract(amount, taken)
+      left = subtract(left, taken)
+      cell.used = subtract(cell.used, taken)
     end
-    if spent ~= 0 then
-      table.insert(kept, newest_first and 1 or #kept + 1, { bucket[1], spent })
+    if left ~= 0 then
+      local place = start == 'oldest' and #kept + 1 or 1
+      table.insert(kept, place, { last_charged = bucket.last_charged, amount = left })
     end
   end
   cell.log = kept
@@ -112,49 +117,56 @@ end
 
 -- With `charged_at` and `peak`, gives back only what time has not given back already.
 local function credit(cell, amount, charged_at, peak)
-  local meter = cell.meter
-  if meter.kind == 'w' then
-    return take_from_log(cell, amount, true, charged_at)
+  if cell.log then
+    return take_from_log(cell, amount, 'newest', charged_at)
   end
-  amount = multiply(amount, meter.scale)
-  if charged_at and meter.kind == 'f' then
-    amount = charged_at < cell.at and 0 or amount
+  local limit = cell.limit
+  amount = multiply(amount, limit.scale)
+  if charged_at and limit.algorithm == 'fixed_window' then
+    if charged_at < cell.at then
+      return
+    end
   elseif charged_at then
     local steps = math.max(cell.at - charged_at, 0)
-    steps = meter.kind == 't' and divide_up(steps, meter.period) or steps
-    amount = least(amount, subtract(multiply(peak, meter.scale), multiply(steps, meter.gain)))
+    if limit.algorithm == 'token_bucket' then
+      steps = divide_up(steps, limit.period)
+    end
+    local outstanding = subtract(multiply(peak, limit.scale), multiply(steps, limit.gain))
+    amount = least(amount, outstanding)
   end
   cell.used = subtract(cell.used, amount)
 end
 
-local function new_cell(meter, at, used, blocked_until)
-  return { meter = meter, at = at, used = used, blocked_until = blocked_until, log = meter.kind == 'w' and {} }
-end
-
--- A new cell for `meter`, with the usage of `old` if the algorithm is the same.
-local function switched(old, meter)
-  if old.meter.kind ~= meter.kind then
-    return new_cell(meter, 0, 0, 0)
+-- A new cell for `limit`, with the usage of `old` if the algorithm is the same.
+local function adopt(old, limit)
+  if old.limit.algorithm ~= limit.algorithm then
+    return new_cell(limit, 0, 0, 0)
   end
-  local cell = new_cell(meter, old.at, old.used, old.blocked_until)
-  if meter.kind == 'w' then
+  local cell = new_cell(limit, old.at, old.used, old.blocked_until)
+  if old.log then
     cell.log = old.log
-    take_from_log(cell, subtract(old.used, meter.capacity), false)
+    take_from_log(cell, subtract(old.used, limit.capacity), 'oldest')
   else
-    cell.used = multiply(least(divide_up(old.used, old.meter.scale), meter.capacity), meter.scale)
+    local used = least(divide_up(old.used, old.limit.scale), limit.capacity)
+    cell.used = multiply(used, limit.scale)
   end
   return cell
 end
 
 -- Roughly when the cell stops mattering. The margin on every TTL covers the error.
 local function idle_at(cell)
-  local meter, at = cell.meter, 0
-  if meter.kind == 'g' then
-    at = cell.at + cell.used / meter.gain
-  elseif meter.kind == 'w' then
-    at = cell.log[1] and cell.log[#cell.log][1] + meter.period or 0
+  local limit = cell.limit
+  local refilled_at = 0
+  if limit.algorithm == 'gcra' then
+    refilled_at = cell.at + cell.used / limit.gain
+  elseif cell.log then
+    local newest = cell.log[#cell.log]
+    if newest then
+      refilled_at = newest.last_charged + limit.period
+    end
   elseif cell.used ~= 0 then
-    at = cell.at + divide_up(cell.used, meter.gain) * meter.period
+    refilled_at = cell.at + (divide_up(cell.used, limit.gain) + 0.0) * limit.period
   end
-  return at > cell.blocked_until and at or cell.blocked_until
+  return math.max(refilled_at, cell.blocked_until)
 end
+

@@ -4,12 +4,16 @@
 -- the server. ARGV[1] starts that clock if nobody has yet.
 
 local DAY = 86400000
-local expiry, ttl = tonumber(redis.call('GET', KEYS[1])), redis.call('PTTL', KEYS[1])
+local MAX_TIME = 5e12
+
+local expiry = tonumber(redis.call('GET', KEYS[1]))
+local ttl = redis.call('PTTL', KEYS[1])
 local now = expiry and ttl > 0 and expiry - ttl
-if not now or not (now > 0 and now < 5e12) then
-  now, ttl = tonumber(ARGV[1]), 0
+local is_running = now and now > 0 and now < MAX_TIME
+if not is_running then
+  now = tonumber(ARGV[1])
 end
-if ttl < DAY / 2 then
+if not is_running or ttl < DAY / 2 then
   redis.call('SET', KEYS[1], string.format('%.0f', now + DAY), 'PX', string.format('%.0f', DAY))
 end
-return now
+return math.floor(now)

@@ -1,71 +1,107 @@
--- A shortcut through the rest of this script, with the same result, for the usual batch: checks on
--- one GCRA, token bucket or fixed window each. It comes first because merely defining the general
--- functions takes longer than this does. See plain.rs for the input.
+-- A shortcut for plain keys (see plain.rs), with the same result as the rest of the script. It
+-- builds no tables, and it comes first because merely defining the rest takes longer than it does.
+
+-- Charges up to `passes` checks to the limit at `position` in the plan and to those after it, whose
+-- cells start at `from` in `value`. It takes arguments in place of upvalues, which every run of
+-- the script would have to allocate.
 --
--- It returns the time and the values as they were read. If a key holds anything else, it has
--- written nothing and falls through.
+-- Returns how many checks passed, the new cells, and how long they matter. Returns nothing if the
+-- value holds anything unusual: other limits, a block, a huge usage or a time in the future.
+local function charge_plain(plan, position, passes, value, from, now, now_text)
+  local head, full, gain, period, cost, is_gcra, is_last, next_position =
+    struct.unpack(PLAN_LIMIT, plan, position)
 
-if ARGV[2] then
-  local plan, call, format, match, byte = ARGV[2], redis.call, string.format, string.match, string.byte
-  local now, margin_ms, next_shape = struct.unpack('<dd', plan, 2 * #KEYS + 1)
-  if now == 0 then
-    local time = call('TIME')
-    now = time[1] * 1e6 + time[2]
-  end
-  -- For a lone key GET is quicker, and tells a key of another type from an absent one.
-  local now_text, count_of_keys = format('%d', now), #KEYS
-  local values = count_of_keys == 1 and { redis.pcall('GET', KEYS[1]), now } or call('MGET', unpack(KEYS))
-  -- Sized for a lone check, since growing a table is slow.
-  local writes, written, shape, absent = { false, false, false }, 0, 0, nil
-  local head, is_gcra, full, gain, period, cost
-
-  -- A 32-bit build cannot format the time with %d.
-  local usual = #now_text == 16 and (count_of_keys > 1 or type(values[1]) ~= 'table')
-  for i = 1, usual and count_of_keys or 0 do
-    local wanted, count = byte(plan, 2 * i - 1, 2 * i)
-    if wanted ~= shape then
-      shape = wanted
-      is_gcra, full, gain, period, cost = struct.unpack('<ddddd', plan, next_shape + 40 * (shape - 1))
-      head, is_gcra = ARGV[2 + shape], is_gcra == 1
+  local at = now
+  local used = 0
+  if from <= #value then
+    local stored_head, at_text, used_text, next_cell =
+      value:match('^([^ ]+) (%d+) (%d+) 0;()', from)
+    if stored_head ~= head then
+      return
     end
-    local at, used = now, 0
-    if values[i] then
-      local stored_head, at_text, used_text = match(values[i], '^([^ ]+) (%d+) (%d+) 0;$')
-      at, used = stored_head == head and at_text + 0, used_text and used_text + 0
-      if not at or at > now or used >= 1e15 then
-        usual = false
-        break
-      end
-      if is_gcra then
-        at, used = now, used - (now - at) * gain
+    at = at_text + 0
+    used = used_text + 0
+    from = next_cell
+    if at > now or used >= SMALL then
+      return
+    end
+    -- GCRA is a bucket that steps every microsecond.
+    local elapsed = now - at
+    if is_gcra == 0 then
+      elapsed = elapsed - math.fmod(elapsed, period)
+    end
+    at = at + elapsed
+    used = used - elapsed / period * gain
+    if used <= 0 then
+      at = now
+      used = 0
+    end
+  end
+
+  if used + passes * cost > full then
+    passes = math.floor((full - used) / cost)
+  end
+  local later_cells = ''
+  local lifetime = 0
+  if is_last == 0 then
+    passes, later_cells, lifetime =
+      charge_plain(plan, next_position, passes, value, from, now, now_text)
+  elseif from <= #value then
+    return
+  end
+  if not passes or passes <= 0 then
+    return passes
+  end
+
+  used = used + passes * cost
+  local steps = used / gain
+  if is_gcra == 0 then
+    steps = math.ceil(steps)
+  end
+  local idle_in = at - now + steps * period
+  if idle_in > lifetime then
+    lifetime = idle_in
+  end
+  local at_text = at == now and now_text or string.format('%d', at)
+  local cells = head .. ' ' .. at_text .. ' ' .. string.format('%d', used) .. ' 0;' .. later_cells
+  return passes, cells, lifetime
+end
+
+-- The indexes of the state keys that are left to the rest of the script, if any.
+local general_keys
+
+do
+  local now_text = format('%d', now)
+  -- On a 32-bit build, %d is too narrow.
+  local can_format = #now_text == 16
+  local next_key = plan_keys
+  for index = 1, state_count do
+    local position, count, passes, cells, lifetime
+    position, count, next_key = struct.unpack(PLAN_KEY, plan, next_key)
+    local value = reply[index]
+    if count > 0 and can_format then
+      passes, cells, lifetime = charge_plain(plan, position, count, value or '', 1, now, now_text)
+    end
+
+    local is_done = passes ~= nil
+    if cells then
+      local ttl = lifetime / 1000 + margin_ms
+      local ttl_text = format('%d', ttl < MAX_TTL_MS and ttl - ttl % 1 or MAX_TTL_MS)
+      if value then
+        call('SET', KEYS[index], cells, 'PX', ttl_text)
       else
-        local whole = (now - at) - math.fmod(now - at, period)
-        at, used = at + whole, used - whole / period * gain
+        -- MGET shows a key of another type as absent.
+        is_done = call('SET', KEYS[index], cells, 'PX', ttl_text, 'NX')
       end
-      if used <= 0 then
-        at, used = now, 0
-      end
-    elseif count_of_keys > 1 then
-      absent = absent or {}
-      absent[#absent + 1] = KEYS[i]
     end
-
-    if used + cost <= full then
-      used = used + cost * (count == 1 and 1 or math.min(count, math.floor((full - used) / cost)))
-      local ttl = (is_gcra and used / gain or at - now + math.ceil(used / gain) * period) / 1000 + margin_ms
-      writes[written + 1] = KEYS[i]
-      writes[written + 2] = format('%s %s %d 0;', head, at == now and now_text or format('%d', at), used)
-      writes[written + 3] = format('%d', ttl < 1e13 and ttl or 1e13)
-      written = written + 3
+    if not is_done then
+      general_keys = general_keys or {}
+      general_keys[#general_keys + 1] = index
     end
   end
+end
 
-  if usual and not (absent and call('EXISTS', unpack(absent)) > 0) then
-    for i = 1, written, 3 do
-      call('SET', writes[i], writes[i + 1], 'PX', writes[i + 2])
-    end
-    values[count_of_keys + 1] = now
-    return values
-  end
+if not general_keys and not ARGV[2] then
+  return reply
 end
 

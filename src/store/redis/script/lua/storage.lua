@@ -1,111 +1,162 @@
--- Reads and writes keys in storage format 1 (docs/redis.md). Each key is read once, on first use,
--- and written once, at the end.
+-- Reads and writes keys in storage format 1 (docs/redis.md). Each key is read once, and written
+-- once at the end.
 
-local MAX_TTL_MS = 1e13
+local ALGORITHMS =
+  { g = 'gcra', t = 'token_bucket', f = 'fixed_window', w = 'sliding_window', s = 'slots' }
+local limits_by_head = {}
 
--- A list of cells, or false if the value is not in this format.
-local function decode(value)
-  local cells, from = {}, 1
+-- Nil if `head` is not in this format. Equal heads give the same table.
+local function decode_limit(head)
+  local limit = limits_by_head[head]
+  if limit then
+    return limit
+  end
+  local id, kind, capacity, gain, period =
+    head:match('^([^,]+),([gtfws]),([1-9]%d*),([1-9]%d*),([1-9]%d*)$')
+  if not id or #capacity > 19 or #gain > 19 or #period > 16 then
+    return nil
+  end
+  local scale = kind == 'g' and number(period) or 1
+  limit = {
+    head = head,
+    id = id,
+    algorithm = ALGORITHMS[kind],
+    capacity = number(capacity),
+    gain = number(gain),
+    period = tonumber(period),
+    scale = scale,
+    full = multiply(number(capacity), scale),
+  }
+  limits_by_head[head] = limit
+  return limit
+end
+
+-- A list of cells, with `changed` to say that it must be written. False if `value` is not in this
+-- format.
+local function decode_cells(value)
+  local cells = { changed = false }
+  local from = 1
   while from <= #value do
-    local head, at, used, blocked_until, log, next = value:match('^([^ ]+) (%d+) (%d+) (%d+)([ %d]*);()', from)
-    local meter = head and #at <= 16 and #used <= 40 and #blocked_until <= 16 and meter_of(head)
-    if not meter then
+    local head, at, used, blocked_until, log, next_cell =
+      value:match('^([^ ]+) (%d+) (%d+) (%d+)([ %d]*);()', from)
+    local limit = head and decode_limit(head)
+    if not limit or #at > 16 or #used > 40 or #blocked_until > 16 then
       return false
     end
-    local cell = new_cell(meter, tonumber(at), number(used), blocked_until == '0' and 0 or tonumber(blocked_until))
+    local cell = new_cell(limit, at + 0, number(used), blocked_until + 0)
     if cell.log then
-      for last, amount in log:gmatch(' (%d+) (%d+)') do
-        if #last > 16 or #amount > 19 then
+      for last_charged, amount in log:gmatch(' (%d+) (%d+)') do
+        if #last_charged > 16 or #amount > 19 then
           return false
         end
-        cell.log[#cell.log + 1] = { tonumber(last), number(amount) }
+        cell.log[#cell.log + 1] = { last_charged = last_charged + 0, amount = number(amount) }
       end
     end
-    cells[#cells + 1], from = cell, next
+    cells[#cells + 1] = cell
+    from = next_cell
   end
   return cells
 end
 
-local function encode(cell, now)
-  local line = cell.meter.head .. ' ' .. text(cell.at) .. ' ' .. text(cell.used) .. ' '
-    .. (cell.blocked_until > now and text(cell.blocked_until) or '0')
+local function encode_cell(cell)
+  local blocked_until = cell.blocked_until > now and text(cell.blocked_until) or '0'
+  local line =
+    cell.limit.head .. ' ' .. text(cell.at) .. ' ' .. text(cell.used) .. ' ' .. blocked_until
   if cell.log then
     local parts = { line }
     for i, bucket in ipairs(cell.log) do
-      parts[i + 1] = text(bucket[1]) .. ' ' .. text(bucket[2])
+      parts[i + 1] = text(bucket.last_charged) .. ' ' .. text(bucket.amount)
     end
     line = table.concat(parts, ' ')
   end
   return line .. ';'
 end
 
--- The stored values of the first `count` keys, and their cells (false for a bad key).
-local function read_accounts(count)
-  if count == 0 then
-    return {}, {}
-  end
-  local values, accounts, absent = redis.call('MGET', unpack(KEYS, 1, count)), {}, {}
-  for i = 1, count do
-    accounts[i] = decode(values[i] or '')
-    if not values[i] then
-      absent[#absent + 1] = KEYS[i]
+-- The cells of the state keys at `indexes`, by index. False for a key that holds something else.
+local function read_cells(indexes)
+  local cells_of = {}
+  local absent = {}
+  for _, index in ipairs(indexes) do
+    cells_of[index] = decode_cells(reply[index] or '')
+    if not reply[index] then
+      absent[#absent + 1] = KEYS[index]
     end
   end
   -- MGET shows a key of another type as absent, and SET would overwrite it.
-  if absent[1] and redis.call('EXISTS', unpack(absent)) > 0 then
-    for i = 1, count do
-      if not values[i] and redis.call('EXISTS', KEYS[i]) == 1 then
-        accounts[i] = false
+  if absent[1] and call('EXISTS', unpack(absent)) > 0 then
+    for _, index in ipairs(indexes) do
+      if not reply[index] and call('EXISTS', KEYS[index]) == 1 then
+        cells_of[index] = false
       end
     end
   end
-  return values, accounts
+  return cells_of
 end
 
-local function write_account(key, cells, now, margin_ms)
-  local value, last = '', now
+local function write_cells(key, cells)
+  local value = ''
+  local last_idle_at = now
   for i = 1, #cells do
     local cell = cells[i]
     if cell.used ~= 0 or cell.blocked_until > now then
       local idle = idle_at(cell)
       if idle + margin_ms * 1000 > now then
-        value, last = value .. encode(cell, now), idle > last and idle or last
+        value = value .. encode_cell(cell)
+        last_idle_at = math.max(last_idle_at, idle)
       end
     end
   end
   if value == '' then
-    return redis.call('DEL', key)
+    call('DEL', key)
+  else
+    local ttl = floor((last_idle_at - now) / 1000) + margin_ms
+    call('SET', key, value, 'PX', text(math.min(ttl, MAX_TTL_MS)))
   end
-  local ttl = floor((last - now) / 1000) + margin_ms
-  redis.call('SET', key, value, 'PX', text(ttl < MAX_TTL_MS and ttl or MAX_TTL_MS))
 end
 
--- The live leases under `key`, or false for a bad key.
-local function read_leases(key, now)
-  local held = redis.pcall('ZCOUNT', key, '(' .. text(now), '+inf')
+local now_text = text(now)
+
+-- A lease set: how many are `held`, and the `changes` to write, by id. False for a key that holds
+-- something else.
+local function read_leases(key)
+  local held = redis.pcall('ZCOUNT', key, '(' .. now_text, '+inf')
   return type(held) == 'number' and { key = key, held = held, changes = {} }
 end
 
-local function holds(leases, id, now)
-  local changed = leases.changes[id]
-  if changed ~= nil then
-    return changed
+local function is_held(leases, id)
+  local change = leases.changes[id]
+  if change then
+    return change == 'granted'
   end
-  return (tonumber(leases.held > 0 and redis.call('ZSCORE', leases.key, id) or 0) or 0) > now
+  if leases.held == 0 then
+    return false
+  end
+  local expiry = tonumber(call('ZSCORE', leases.key, id))
+  return expiry ~= nil and expiry > now
 end
 
--- Grants or renews a lease if `held`, and ends it if not. Returns whether it was held before.
-local function set_lease(leases, id, held, now)
-  local before = holds(leases, id, now)
-  leases.held = leases.held + (held and 1 or 0) - (before and 1 or 0)
-  leases.changes[id] = held
-  return before
+local function grant_lease(leases, id, was_held)
+  leases.changes[id] = 'granted'
+  if not was_held then
+    leases.held = leases.held + 1
+  end
 end
 
-local function write_leases(leases, now, lease_ms, margin_ms)
-  local key, expiry, granted, ended = leases.key, text(now + lease_ms * 1000), {}, {}
-  for id, held in pairs(leases.changes) do
-    if held then
+local function end_lease(leases, id, was_held)
+  leases.changes[id] = 'ended'
+  if was_held then
+    leases.held = leases.held - 1
+  end
+end
+
+local function write_leases(leases, lease_ms)
+  local key = leases.key
+  local granted = {}
+  local ended = {}
+  local expiry
+  for id, change in pairs(leases.changes) do
+    if change == 'granted' then
+      expiry = expiry or text(now + lease_ms * 1e3)
       granted[#granted + 1] = expiry
       granted[#granted + 1] = id
     else
@@ -113,14 +164,15 @@ local function write_leases(leases, now, lease_ms, margin_ms)
     end
   end
   if granted[1] then
-    redis.call('ZADD', key, unpack(granted))
-    redis.call('ZREMRANGEBYSCORE', key, '-inf', text(now))
+    call('ZADD', key, unpack(granted))
+    call('ZREMRANGEBYSCORE', key, '-inf', now_text)
     -- Another node may hold a longer lease.
-    if redis.call('PTTL', key) < lease_ms + margin_ms then
-      redis.call('PEXPIRE', key, text(lease_ms + margin_ms))
+    if call('PTTL', key) < lease_ms + margin_ms then
+      call('PEXPIRE', key, text(lease_ms + margin_ms))
     end
   end
   if ended[1] then
-    redis.call('ZREM', key, unpack(ended))
+    call('ZREM', key, unpack(ended))
   end
 end
+

@@ -1,0 +1,263 @@
+-- Runs the operations that the shortcut left, in order, as src/store/ledger would.
+
+-- The verdicts, as in replay.rs.
+local YES = 'y'
+local YES_HELD_BEFORE = 'h'
+local NO = 'n'
+local BAD_KEY = 'e'
+
+local program = ARGV[2] and cjson.decode(ARGV[2]) or { templates = {}, operands = {} }
+general_keys = general_keys or {}
+local cells_of = read_cells(general_keys)
+local lease_sets = {}
+local slot_counts = {}
+
+local operands = program.operands
+local operands_read = 0
+local function next_operand()
+  operands_read = operands_read + 1
+  return operands[operands_read]
+end
+
+local function next_leases()
+  local index = next_operand()
+  if lease_sets[index] == nil then
+    lease_sets[index] = read_leases(KEYS[state_count + index])
+  end
+  return lease_sets[index]
+end
+
+-- The cell of `limit`, brought up to now. A peek gets a copy if the limit is new or has changed.
+local function open(cells, limit, is_peek)
+  local index = 1
+  while cells[index] and cells[index].limit.id ~= limit.id do
+    index = index + 1
+  end
+  local cell = cells[index]
+  if cell then
+    if not is_peek and (cell.limit ~= limit or cell.at > now + MAX_SKEW) then
+      cells.changed = true
+    end
+    advance(cell)
+    if cell.limit == limit then
+      return cell
+    end
+    cell = adopt(cell, limit)
+    advance(cell)
+  else
+    cell = new_cell(limit, now, 0, 0)
+  end
+  if not is_peek then
+    cells[index] = cell
+  end
+  return cell
+end
+
+-- Whether the share's lease set has room for `lease_id`. Tells the client how many others it holds.
+local function has_slot(share, lease_id)
+  local slots = floor(share.limit.capacity / ONE + 0.5)
+  local others = share.leases.held
+  share.was_held = is_held(share.leases, lease_id)
+  if share.was_held then
+    others = math.min(others, slots) - 1
+  end
+  slot_counts[#slot_counts + 1] = others
+  return others < slots
+end
+
+-- Charges every limit of every key, or none. Each share has been given its `cells` and `leases`.
+local function decide(check, lease_id)
+  local shares = check.shares
+  local is_peek = check.mode == 'peek'
+  local is_partial = check.mode == 'at_most'
+
+  -- First, what each limit says.
+  local granted = check.amount
+  local needed = is_partial and least(granted, ONE) or granted
+  local allowed = not check.is_barred
+  local held_before = false
+  for i = 1, #shares do
+    local share = shares[i]
+    local cell = open(share.cells, share.limit, is_peek)
+    share.cell = cell
+    local passes
+    if share.leases then
+      passes = has_slot(share, lease_id)
+      held_before = held_before or share.was_held
+    else
+      passes = fits(cell, share.cost or needed)
+      if is_partial and not share.cost then
+        granted = least(granted, available(cell))
+      end
+    end
+    if cell.blocked_until > now then
+      allowed = false
+    elseif not passes then
+      allowed = false
+      if share.block > 0 and not is_peek then
+        cell.blocked_until = now + share.block
+        share.cells.changed = true
+      end
+    end
+  end
+  if not allowed then
+    return NO
+  end
+
+  -- Then the charges.
+  if not is_peek then
+    for i = 1, #shares do
+      local share = shares[i]
+      local cost = share.cost or granted
+      if share.leases then
+        grant_lease(share.leases, lease_id, share.was_held)
+      elseif cost ~= 0 then
+        charge(share.cell, cost)
+        share.cells.changed = true
+      end
+    end
+  end
+  return held_before and YES_HELD_BEFORE or YES
+end
+
+-- The share of `template` that concerns the same limit as `cell`, if any.
+local function share_for(template, cell)
+  for _, share in ipairs(template.shares) do
+    if share.limit.id == cell.limit.id then
+      return share
+    end
+  end
+end
+
+-- Each operation takes its template, reads all of its operands, and returns a verdict.
+local operations = {}
+
+function operations.check(check)
+  local shares = check.shares
+  local is_sound = true
+  local cells
+  for i = 1, #shares do
+    local share = shares[i]
+    if share.starts_key then
+      cells = cells_of[next_operand()]
+      is_sound = is_sound and cells
+    end
+    share.cells = cells
+    if share.limit.algorithm == 'slots' then
+      share.leases = next_leases()
+      is_sound = is_sound and share.leases
+    end
+  end
+  local lease_id = check.has_lease and next_operand()
+  if not is_sound then
+    return BAD_KEY
+  end
+  return decide(check, lease_id)
+end
+
+function operations.adjust(adjustment)
+  local cells = cells_of[next_operand()]
+  if not cells then
+    return BAD_KEY
+  end
+  if adjustment.change == 'surcharge' then
+    for _, share in ipairs(adjustment.shares) do
+      charge(open(cells, share.limit), adjustment.amount)
+      cells.changed = true
+    end
+    return YES
+  end
+  for _, cell in ipairs(cells) do
+    local share = share_for(adjustment, cell)
+    if adjustment.change == 'undo' and share then
+      advance(cell)
+      credit(cell, adjustment.amount, adjustment.charged_at, number(share.peak))
+      cells.changed = true
+    elseif adjustment.change == 'refund' and not share then
+      advance(cell)
+      credit(cell, adjustment.amount)
+      cells.changed = true
+    end
+  end
+  return YES
+end
+
+function operations.forget()
+  cells_of[next_operand()] = { changed = true }
+  return YES
+end
+
+local function change_lease(change)
+  local leases = next_leases()
+  local id = next_operand()
+  if not leases then
+    return BAD_KEY
+  end
+  local was_held = is_held(leases, id)
+  change(leases, id, was_held)
+  return was_held and YES or NO
+end
+
+function operations.release()
+  return change_lease(end_lease)
+end
+
+function operations.renew()
+  return change_lease(grant_lease)
+end
+
+-- The checks on a plain key whose value was too unusual for the shortcut.
+local function decide_plain(cells, position, count)
+  local check = { mode = 'take', shares = {} }
+  repeat
+    local head, _, _, _, cost, _, is_last, next_position = struct.unpack(PLAN_LIMIT, plan, position)
+    local limit = decode_limit(head)
+    local share = { limit = limit, cost = cost / limit.scale, block = 0, cells = cells }
+    table.insert(check.shares, share)
+    position = next_position
+  until is_last == 1
+  for _ = 1, count do
+    if decide(check) == NO then
+      return
+    end
+  end
+end
+
+for _, index in ipairs(general_keys) do
+  local position, count = struct.unpack(PLAN_KEY, plan, plan_keys + PLAN_KEY_BYTES * (index - 1))
+  if not cells_of[index] then
+    reply[index] = 0
+  elseif count > 0 then
+    decide_plain(cells_of[index], position, count)
+  end
+end
+
+for _, template in ipairs(program.templates) do
+  template.amount = template.amount and number(template.amount)
+  for _, share in ipairs(template.shares or {}) do
+    share.limit = decode_limit(share.head)
+    share.cost = share.cost and number(share.cost)
+  end
+end
+
+local verdicts = {}
+while operands_read < #operands do
+  local template = program.templates[next_operand()]
+  verdicts[#verdicts + 1] = operations[template.operation](template)
+end
+
+for _, index in ipairs(general_keys) do
+  local cells = cells_of[index]
+  if cells and cells.changed then
+    write_cells(KEYS[index], cells)
+  end
+end
+for index = 1, #lease_sets do
+  if lease_sets[index] then
+    write_leases(lease_sets[index], program.lease_ms)
+  end
+end
+
+reply[state_count + 2] = table.concat(verdicts)
+reply[state_count + 3] = slot_counts
+return reply

@@ -1,0 +1,273 @@
+//! The real scripts under Lua 5.4, which Dragonfly uses, with `redis.lua` for a server.
+
+use std::{
+    io::Write,
+    process::{Child, Command, Stdio},
+};
+
+use proptest::{
+    prelude::Rng,
+    test_runner::{RngAlgorithm, TestRng},
+};
+use redis::{Cmd, FromRedisValue, Parser, Script, Value};
+
+use super::{SETTING, START, check, key, lease, limit, take};
+use crate::{
+    Limit, Limits,
+    limit::amount::ONE,
+    store::{
+        Adjustment, Decision, StoreError, Target,
+        ledger::{self, Account, Cells, States},
+        query::{Change, Mode, Peak},
+        redis::script::{Answer, Check, Operation, Setting, StoredKey, clock_call, encode},
+    },
+};
+
+const MOCK: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/src/store/redis/script/tests/redis.lua");
+
+struct Server {
+    lua: Child,
+    parser: Parser,
+}
+
+impl Server {
+    /// One whose libraries give integers for whole numbers, and one whose libraries give floats.
+    fn both() -> [Self; 2] {
+        ["integer", "float"].map(|numbers| {
+            let lua = Command::new("lua5.4")
+                .args([MOCK, numbers])
+                .stdin(Stdio::piped())
+                .stdout(Stdio::piped())
+                .spawn()
+                .expect("lua5.4 is needed; scripts/test.sh installs it");
+            let mut server = Self { lua, parser: Parser::new() };
+            for source in [encode(&[], &SETTING).source, clock_call("", 0).source] {
+                server.ask::<()>(&["LOAD", Script::new(source).get_hash(), source]);
+            }
+            server
+        })
+    }
+
+    fn send(&mut self, command: &Cmd) -> Value {
+        self.lua.stdin.as_mut().unwrap().write_all(&command.get_packed_command()).unwrap();
+        self.parser.parse_value(self.lua.stdout.as_mut().unwrap()).expect("Lua failed")
+    }
+
+    fn ask<T: FromRedisValue>(&mut self, words: &[&str]) -> T {
+        redis::from_redis_value(self.send(Cmd::new().arg(words))).unwrap()
+    }
+
+    fn run(&mut self, batch: &[Operation], now: Option<u64>) -> Vec<Result<Answer, StoreError>> {
+        let operations: Vec<_> = batch.iter().collect();
+        let call = encode(&operations, &Setting { now, ..SETTING });
+        call.answers(self.send(&call.command), &operations).unwrap().each
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        // This closes its input first, which ends it.
+        let _ = self.lua.wait();
+    }
+}
+
+#[test]
+fn values_and_ttls_are_those_that_lua_5_1_writes() {
+    // A limit, and its value and TTL after a cost of 3.
+    let cases = [
+        ("7/min", "r0,g,7000000,7,60 1700000000000000 180000000 0;", 26_714),
+        ("1/15s bucket 10", "r0,t,10000000,1000000,15000000 1700000000000000 3000000 0;", 46_000),
+        ("10/min fixed", "r0,f,10000000,10000000,60000000 1700000000000000 3000000 0;", 61_000),
+        (
+            "10/min sliding",
+            "r0,w,10000000,10000000,60000000 1700000000000000 3000000 0 1700000000000000 3000000;",
+            61_000,
+        ),
+        ("2/s block 1min", "r0,g,2000000,2,1 1700000000000000 0 1700000060000000;", 61_000),
+        (
+            "1/year burst 1000000000000",
+            "r0,g,1000000000000000000,1,31536000 1700000000000000 94608000000000 0;",
+            94_608_001_000_u64,
+        ),
+    ];
+    for mut server in Server::both() {
+        for (text, value, ttl) in cases {
+            let key = key("k", limit(text));
+            let peek = Operation::Check(check(&key, Mode::Peek, ONE));
+            // The peek keeps the key from the shortcut.
+            for batch in [vec![take(&key, 3)], vec![peek, take(&key, 3)]] {
+                server.ask::<()>(&["DEL", "{k}"]);
+                server.run(&batch, None);
+                assert_eq!(server.ask::<String>(&["GET", "{k}"]), value);
+                assert_eq!(server.ask::<u64>(&["PTTL", "{k}"]), ttl, "{text}");
+            }
+        }
+    }
+}
+
+#[test]
+fn leases_are_taken_renewed_and_released() {
+    let key = key("k", Limit::concurrent(1));
+    let take_as = |id: &str| {
+        Operation::Check(Check { lease_id: Some(id.into()), ..check(&key, Mode::Take, ONE) })
+    };
+    for mut server in Server::both() {
+        let mut run = |operation| match server.run(&[operation], None).remove(0).unwrap() {
+            Answer::Decided { held_before: true, .. } | Answer::Done { was_held: true } => "held",
+            Answer::Decided { decision, .. } if decision.is_allowed() => "taken",
+            Answer::Decided { .. } => "refused",
+            Answer::Done { .. } => "not held",
+        };
+        assert_eq!(run(take_as("a")), "taken");
+        assert_eq!(run(take_as("a")), "held");
+        assert_eq!(run(take_as("b")), "refused");
+        assert_eq!(run(Operation::Renew(lease(&key, "a"))), "held");
+        assert_eq!(run(Operation::Release(lease(&key, "a"))), "held");
+        assert_eq!(run(Operation::Release(lease(&key, "a"))), "not held");
+        assert_eq!(run(take_as("b")), "taken");
+        assert_eq!(server.ask::<u64>(&["ZSCORE", "{k}:s0", "b"]), START + 30_000_000);
+        assert_eq!(server.ask::<u64>(&["PTTL", "{k}:s0"]), 31_000);
+    }
+}
+
+#[test]
+fn foreign_keys_fail_alone_and_are_left_as_they_are() {
+    for mut server in Server::both() {
+        server.ask::<()>(&["ZADD", "{set}", "1", "member"]);
+        server.ask::<()>(&["SET", "{text}", "junk"]);
+        let batch = ["set", "text", "new"].map(|name| take(&key(name, limit("7/min")), 1));
+        let failed: Vec<_> = server.run(&batch, None).iter().map(Result::is_err).collect();
+        assert_eq!(failed, [true, true, false]);
+        assert_eq!(server.ask::<u64>(&["ZSCORE", "{set}", "member"]), 1);
+        assert_eq!(server.ask::<String>(&["GET", "{text}"]), "junk");
+    }
+}
+
+#[test]
+fn the_first_node_starts_the_clock() {
+    for mut server in Server::both() {
+        for ours in [1_700_000_000_000, 5] {
+            let now = server.send(&clock_call("clock", ours).command);
+            assert_eq!(now, Value::Int(1_700_000_000_000));
+        }
+        assert_eq!(server.ask::<String>(&["GET", "clock"]), "1700086400000");
+    }
+}
+
+/// Random operations on limits of one size and period.
+struct Dice {
+    random: TestRng,
+    size: u64,
+    period: u64,
+}
+
+impl Dice {
+    fn new(seed: u8) -> Self {
+        Self {
+            random: TestRng::from_seed(RngAlgorithm::ChaCha, &[seed; 32]),
+            // The larger ones give products beyond 64 bits.
+            size: [7, 1_000, 999_999_937, 1_000_000_000_000][usize::from(seed % 4)],
+            period: [700, 60_000_000, 31_536_000_000_007][usize::from(seed % 3)],
+        }
+    }
+
+    fn below(&mut self, bound: u64) -> u64 {
+        self.random.next_u64() % bound
+    }
+
+    fn limit(&mut self) -> Limit {
+        let size = self.size - self.below(self.size / 2);
+        let period = std::time::Duration::from_micros(self.period);
+        let limit = match self.below(5) {
+            0 => Limit::token_bucket(size, size / 3, period / 4),
+            1 => Limit::fixed_window(size, period),
+            2 => Limit::sliding_window(size, period),
+            _ => Limit::gcra(size, period),
+        };
+        if self.below(8) == 0 { limit.block_for(period / 2) } else { limit }
+    }
+
+    fn limits(&mut self) -> Limits {
+        (0..=self.below(3)).map(|_| self.limit()).collect()
+    }
+
+    fn operation(&mut self, key: &StoredKey, now: u64) -> Operation {
+        let usual = self.size * ONE / 7;
+        let amount = self.below(4 * usual);
+        let change = match self.below(24) {
+            0 => Change::Refund,
+            1 => Change::Surcharge,
+            2 => {
+                let limits = key.limits.prepared().iter();
+                let peaks = limits.map(|limit| Peak { limit: limit.clone(), used: amount });
+                Change::Undo { charged_at: now - self.below(self.period), peaks: peaks.collect() }
+            }
+            3 => return Operation::Check(check(key, Mode::Peek, amount)),
+            4 => return Operation::Check(check(key, Mode::AtMost, amount)),
+            5 => return Operation::Check(check(key, Mode::Take, amount)),
+            _ => return Operation::Check(check(key, Mode::Take, usual)),
+        };
+        let adjustment = Adjustment {
+            target: Target { key: key.key.clone(), limits: None },
+            amount,
+            unit: None,
+            change,
+            degraded: false,
+            applied_at: None,
+        };
+        Operation::Adjust { key: key.clone(), adjustment }
+    }
+}
+
+fn apply(operation: &Operation, cells: &mut Cells, now: u64) -> Option<Decision> {
+    match operation {
+        Operation::Check(check) if check.mode == Mode::Peek => {
+            Some(check.decide(&mut [cells.clone()], now))
+        }
+        Operation::Check(check) => Some(check.decide(std::slice::from_mut(cells), now)),
+        Operation::Adjust { key, adjustment } => {
+            let account = Account { states: States::Cells(cells), limits: key.limits.prepared() };
+            ledger::adjust(account, adjustment, now);
+            None
+        }
+        _ => unreachable!(),
+    }
+}
+
+fn figures(decision: &Decision) -> impl PartialEq + std::fmt::Debug + use<> {
+    let statuses = decision.statuses().iter();
+    let each: Vec<_> = statuses.map(|it| [it.remaining, it.retry, it.reset]).collect();
+    (decision.is_allowed(), decision.granted(), each)
+}
+
+#[test]
+fn random_batches_get_the_decisions_of_the_ledger() {
+    for mut server in Server::both() {
+        for seed in 0..72 {
+            let mut dice = Dice::new(seed);
+            let mut keys = [0, 1].map(|index| key(&format!("{seed}.{index}"), dice.limits()));
+            let mut cells = [Cells::default(), Cells::default()];
+            let mut now = START;
+            for round in 0..40 {
+                if dice.below(15) == 0 {
+                    keys[0].limits = dice.limits();
+                }
+                let mut batch = Vec::new();
+                let mut expected = Vec::new();
+                for _ in 0..=dice.below(5) {
+                    let index = dice.below(2) as usize;
+                    let operation = dice.operation(&keys[index], now);
+                    expected.push(apply(&operation, &mut cells[index], now).as_ref().map(figures));
+                    batch.push(operation);
+                }
+                let answers = server.run(&batch, Some(now)).into_iter();
+                let seen = answers.map(|answer| match answer.unwrap() {
+                    Answer::Decided { decision, .. } => Some(figures(&decision)),
+                    Answer::Done { .. } => None,
+                });
+                assert_eq!(seen.collect::<Vec<_>>(), expected, "seed {seed}, round {round}");
+                now += dice.below(dice.period / 4);
+            }
+        }
+    }
+}

@@ -1,0 +1,38 @@
+//! Tests that need no server.
+
+mod calls;
+mod lua54;
+
+use super::{Check, Lease, Operation, Setting, StoredKey};
+use crate::{
+    Limit, Limits,
+    limit::amount::ONE,
+    store::{cost::Cost, query::Mode},
+};
+
+const START: u64 = 1_700_000_000_000_000;
+const SETTING: Setting =
+    Setting { now: Some(START), lease_ms: 30_000, margin_ms: 1_000, leads_with_state_key: false };
+
+fn limit(text: &str) -> Limit {
+    text.parse().unwrap()
+}
+
+fn key(name: &str, limits: impl Into<Limits>) -> StoredKey {
+    StoredKey { key: 0.into(), name: format!("{{{name}}}"), limits: limits.into() }
+}
+
+fn check(key: &StoredKey, mode: Mode, millionths: u64) -> Check {
+    let mut cost = Cost::default();
+    cost.plain = millionths;
+    let lease_id = key.limits_with_slots().next().map(|_| "a".into());
+    Check { keys: [key.clone()].into(), cost, mode, lease_id }
+}
+
+fn take(key: &StoredKey, units: u64) -> Operation {
+    Operation::Check(check(key, Mode::Take, units * ONE))
+}
+
+fn lease(key: &StoredKey, id: &str) -> Lease {
+    key.leases(&id.into()).next().unwrap()
+}
