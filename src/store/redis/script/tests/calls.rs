@@ -9,7 +9,7 @@ use crate::{
     store::{
         StoreError,
         query::Mode,
-        redis::script::{Answer, Answers, Operation, Setting, encode},
+        redis::script::{Answer, Operation, Setting, encode, operation::Answers},
     },
 };
 
