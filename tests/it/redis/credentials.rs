@@ -172,3 +172,21 @@ async fn a_callback_that_hangs_is_bounded_by_connect_timeout() {
     let connect = builder.credentials(std::future::pending::<io::Result<Credentials>>).connect();
     assert!(tokio::time::timeout(secs(30), connect).await.expect("it did not give up").is_err());
 }
+
+#[tokio::test]
+async fn a_callback_that_panics_fails_only_that_attempt() {
+    let (server, asked) = (Server::start().await, AtomicUsize::new(0));
+    server.run::<()>("ACL SETUSER app on >hunter1 ~* +@all");
+    let builder = server.builder().credentials(move || {
+        assert_ne!(asked.fetch_add(1, SeqCst), 1, "the vault is on fire");
+        async { Ok::<_, io::Error>(Credentials::new("hunter1").user("app")) }
+    });
+    let redis = builder.connect().await.unwrap();
+    let _held = strict(&redis, Limit::concurrent(1)).check("k").await.unwrap();
+    server.run::<()>("CLIENT KILL USER app");
+    server.run::<()>("FLUSHALL");
+    eventually("the lease is back without any call", async || {
+        server.keys() == ["tq:v1:{api:s:k}:s0"] && !redis.is_degraded()
+    })
+    .await;
+}

@@ -77,6 +77,11 @@ impl Health {
         }
     }
 
+    pub(super) fn nodes_down(&self) -> Vec<Option<Address>> {
+        let state = self.0.lock();
+        state.incident.iter().flat_map(|incident| incident.down.keys()).cloned().collect()
+    }
+
     /// The node works again, or no longer has any keys.
     pub(super) fn node_recovered(&self, node: Option<&Address>) {
         let mut state = self.0.lock();

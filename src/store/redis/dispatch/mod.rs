@@ -151,7 +151,7 @@ impl Dispatcher {
     pub(super) async fn clear(&self, pattern: String) -> Result<(), StoreError> {
         let (reply, outcome) = oneshot::channel();
         self.start(None);
-        self.queue.push_clear(Clear { pattern, reply })?;
+        self.queue.push_clear(Clear { pattern, deadline: self.deadline(), reply })?;
         let result = outcome.await;
         self.refusals.forget_all();
         self.wakeups.wake_all();

@@ -9,7 +9,10 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use tokio::sync::{Notify, oneshot};
+use tokio::{
+    sync::{Notify, oneshot},
+    time::Instant,
+};
 
 use super::job::Job;
 use crate::store::{StoreError, StoreErrorKind};
@@ -36,6 +39,8 @@ struct State {
 /// A request to delete every key that matches a pattern.
 pub(super) struct Clear {
     pub pattern: String,
+    /// That of a job queued at the same time.
+    pub deadline: Instant,
     pub reply: oneshot::Sender<Result<(), StoreError>>,
 }
 

@@ -1,4 +1,4 @@
-use std::{error::Error, fmt, sync::Arc};
+use std::{error::Error, fmt, panic::AssertUnwindSafe, sync::Arc};
 
 use futures_util::{FutureExt, future::BoxFuture};
 use redis::{ErrorKind, RedisResult};
@@ -47,7 +47,9 @@ impl CredentialsSource {
     }
 
     pub(super) async fn fetch(&self) -> RedisResult<Credentials> {
-        (self.0)().await.map_err(|error| {
+        // A panic would end the task that renews every lease.
+        let fetched = AssertUnwindSafe(async { (self.0)().await }).catch_unwind().await;
+        fetched.unwrap_or_else(|_| Err("it panicked".into())).map_err(|error| {
             (ErrorKind::Client, "the credentials callback failed", error.to_string()).into()
         })
     }

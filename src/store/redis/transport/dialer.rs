@@ -50,6 +50,12 @@ impl Dialer {
         Ok(Self { info, server_name: tls.server_name.clone(), credentials })
     }
 
+    /// The same server and scheme, with the login of `other`.
+    #[cfg(feature = "redis-sentinel")]
+    pub(super) fn with_login_of(self, other: &Self) -> Self {
+        Self { info: self.info.set_redis_settings(other.info.redis_settings().clone()), ..self }
+    }
+
     pub(super) fn uses_tls(&self) -> bool {
         matches!(self.info.addr(), ConnectionAddr::TcpTls { .. })
     }

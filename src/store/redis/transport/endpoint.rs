@@ -40,7 +40,7 @@ enum Kind {
     },
     #[cfg(feature = "redis-sentinel")]
     Sentinel {
-        sentinels: Box<Sentinels>,
+        sentinels: Sentinels,
         primary: Dialer,
     },
     /// There is at least one seed.
@@ -62,14 +62,12 @@ impl Endpoint {
             Deployment::Pool(pool) => Kind::Pool { pool, credentials },
             #[cfg(feature = "redis-sentinel")]
             Deployment::Sentinel { sentinels, primary } => {
-                let (addresses, dialer) = several(&sentinels, tls, None)?;
                 let primary = Dialer::new(&primary, tls, credentials)?;
                 let name = primary.address().ok_or(invalid("write the primary as redis://NAME"))?;
-                let name = name.host.to_string();
-                Kind::Sentinel { sentinels: Sentinels { addresses, dialer, name }.into(), primary }
+                Kind::Sentinel { sentinels: Sentinels::new(&sentinels, &name.host, tls)?, primary }
             }
             Deployment::Cluster(urls) => {
-                let (seeds, dialer) = several(&urls, tls, credentials)?;
+                let (seeds, dialer) = seeds(&urls, tls, credentials)?;
                 Kind::Cluster { seeds, dialer }
             }
         };
@@ -87,9 +85,7 @@ impl Endpoint {
             Kind::Server(dialer) | Kind::Cluster { dialer, .. } => dialer.uses_tls(),
             Kind::Pool { .. } => false,
             #[cfg(feature = "redis-sentinel")]
-            Kind::Sentinel { sentinels, primary } => {
-                sentinels.dialer.uses_tls() || primary.uses_tls()
-            }
+            Kind::Sentinel { sentinels, primary } => sentinels.use_tls() || primary.uses_tls(),
         };
         tls.is_set() && !uses_tls
     }
@@ -138,18 +134,22 @@ impl Endpoint {
 }
 
 /// The servers that `urls` name, and the first one's settings for them all.
-fn several(
+fn seeds(
     urls: &[String],
     tls: &Tls,
     credentials: Option<CredentialsSource>,
 ) -> RedisResult<(Vec<Address>, Dialer)> {
     let first = urls.first().ok_or(invalid("name at least one node"))?;
+    let dialer = Dialer::new(first, tls, credentials)?;
     let mut addresses = Vec::new();
     for url in urls {
-        let address = Dialer::new(url, tls, None)?.address();
-        addresses.push(address.ok_or(invalid("a node needs a host and a port"))?);
+        let seed = Dialer::new(url, tls, None)?;
+        if seed.uses_tls() != dialer.uses_tls() {
+            return Err(invalid("either all of a Cluster's URLs are rediss:// or none is"));
+        }
+        addresses.push(seed.address().ok_or(invalid("a node needs a host and a port"))?);
     }
-    Ok((addresses, Dialer::new(first, tls, credentials)?))
+    Ok((addresses, dialer))
 }
 
 /// A connection of our own: a check-out costs a ping, and the pool never sees one die.

@@ -5,24 +5,40 @@ use std::{collections::HashMap, time::Duration};
 use futures_util::{FutureExt, future::select_ok};
 use redis::{ErrorKind, RedisResult, Value};
 
-use super::{address::Address, connection::Connection, dialer::Dialer};
+use super::{
+    address::Address,
+    connection::Connection,
+    dialer::{Dialer, Tls},
+};
 
 pub(super) struct Sentinels {
     /// At least one.
-    pub addresses: Vec<Address>,
-    pub dialer: Dialer,
+    dialers: Vec<Dialer>,
     /// What they call the primary.
-    pub name: String,
+    name: String,
 }
 
 impl Sentinels {
+    /// They all share the first one's login.
+    pub(super) fn new(urls: &[String], name: &str, tls: &Tls) -> RedisResult<Self> {
+        let first =
+            urls.first().ok_or((ErrorKind::InvalidClientConfig, "name at least one sentinel"))?;
+        let first = Dialer::new(first, tls, None)?;
+        let dialers = urls.iter().map(|url| Ok(Dialer::new(url, tls, None)?.with_login_of(&first)));
+        Ok(Self { dialers: dialers.collect::<RedisResult<_>>()?, name: name.to_owned() })
+    }
+
+    pub(super) fn use_tls(&self) -> bool {
+        self.dialers.iter().any(Dialer::uses_tls)
+    }
+
     /// Asks all at once, so that a silent one costs no time.
     pub(super) async fn open_primary(
         &self,
         primary: &Dialer,
         timeout: Duration,
     ) -> RedisResult<Connection> {
-        let attempts = self.addresses.iter().map(|sentinel| {
+        let attempts = self.dialers.iter().map(|sentinel| {
             async move {
                 let address = self.ask(sentinel, timeout).await?;
                 let mut connection = primary.open_at(&address, timeout).await?;
@@ -34,13 +50,14 @@ impl Sentinels {
         select_ok(attempts).await.map(|(connection, _)| connection)
     }
 
-    async fn ask(&self, sentinel: &Address, timeout: Duration) -> RedisResult<Address> {
-        let mut connection = self.dialer.open_at(sentinel, timeout).await?;
+    async fn ask(&self, sentinel: &Dialer, timeout: Duration) -> RedisResult<Address> {
+        let mut connection = sentinel.open(timeout).await?;
         let reply = connection.send(redis::cmd("SENTINEL").arg("MASTERS")).await?;
         let primaries: Vec<HashMap<String, String>> = redis::from_redis_value(reply)?;
         let ours = primaries.iter().find(|fields| fields.get("name") == Some(&self.name));
         let address = ours.and_then(|fields| {
-            Some(Address::announced(fields.get("ip")?, fields.get("port")?.parse().ok()?, sentinel))
+            let port = fields.get("port")?.parse().ok()?;
+            Some(Address::announced(fields.get("ip")?, port, &sentinel.address()?))
         });
         address.ok_or_else(|| {
             (ErrorKind::Client, "the sentinel knows no primary of this name", self.name.clone())

@@ -44,7 +44,8 @@ impl Trouble {
         }
         // Redis 6 wraps the error of a command inside a script, so the code alone does not tell.
         let text = format!("{code} {error}");
-        let mentions = |codes: &[&str]| codes.iter().any(|code| text.contains(code));
+        let mentions =
+            |codes: &[&str]| text.split([' ', '-', ':']).any(|word| codes.contains(&word));
         if mentions(&["READONLY", "MASTERDOWN", "NOAUTH", "WRONGPASS"]) {
             Self::Stale
         } else if mentions(&["OOM", "LOADING", "BUSY", "MISCONF", "NOREPLICAS", "CLUSTERDOWN"]) {

@@ -6,6 +6,7 @@ use std::{
     time::Duration,
 };
 
+use futures_util::future::try_join;
 use redis::RedisResult;
 use tokio::time::Instant;
 
@@ -36,19 +37,25 @@ impl Connector {
     pub(super) async fn open_server(&self) -> RedisResult<Opened> {
         within(self.settings.connect_timeout, async {
             let mut connection = self.endpoint.open(None, self.patience()).await?;
-            // Without a login, a command as long as the probe is a protocol error and not NOAUTH.
-            connection.send(&redis::cmd("PING")).await?;
-            self.clock.synchronize(&mut connection, &self.clock_key()).await?;
-            let mut probe = Probe::new(&mut connection, self.setting(true));
-            let sharded =
-                self.settings.sharded || !probe.works_together(&self.probe_keys()).await?;
-            if sharded {
-                probe.works_apart(&self.probe_keys()).await?;
-            }
+            // Without a login, the probe alone would get a protocol error and not NOAUTH.
+            let mut pinged = connection.clone();
+            let ping = async move { pinged.send(&redis::cmd("PING")).await };
+            let (_, sharded) = try_join(ping, self.probe_server(&mut connection)).await?;
             connection.timeout = self.settings.timeout;
             Ok(Opened { connection, sharded })
         })
         .await
+    }
+
+    /// Whether the server is sharded.
+    async fn probe_server(&self, connection: &mut Connection) -> RedisResult<bool> {
+        self.clock.synchronize(connection, &self.clock_key()).await?;
+        let mut probe = Probe::new(connection, self.setting(true));
+        if !self.settings.sharded && probe.works_together(&self.probe_keys()).await? {
+            return Ok(false);
+        }
+        probe.works_apart(&self.probe_keys()).await?;
+        Ok(true)
     }
 
     /// Connects to one primary of a Cluster.

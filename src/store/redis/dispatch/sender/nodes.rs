@@ -9,7 +9,7 @@ use futures_util::{
     stream::FuturesUnordered,
 };
 use redis::{RedisError, RedisResult};
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use super::{
     connector::{Connector, Opened},
@@ -28,6 +28,8 @@ use crate::store::{
 
 /// Gathers the redirections of one change into one reading of the slots.
 const REFRESH_PAUSE: Duration = Duration::from_millis(50);
+/// Before a release is tried again whose slot has no node.
+const UNOWNED_PAUSE: Duration = Duration::from_secs(1);
 /// More than one, since a node may have gone silent unnoticed.
 const NODES_TO_ASK: usize = 3;
 
@@ -73,6 +75,11 @@ impl Nodes {
         let asked = job.ask.clone().map(Some);
         let Some(id) = asked.or_else(|| self.owner(job.operation.key_name())) else {
             self.refresh_slots();
+            if job.is_unattended_release() && !job.is_abandoned(Instant::now()) {
+                return self
+                    .upkeep
+                    .push(sleep(UNOWNED_PAUSE).map(|()| Event::Due(vec![job])).boxed());
+            }
             let reason = "no node of the Redis Cluster has the key's slot";
             return job.finish(Err(StoreError::new(StoreErrorKind::Unavailable, reason)));
         };

@@ -39,13 +39,12 @@ impl<'a> Probe<'a> {
 
     /// Whether one call can check all of these unused keys.
     pub(super) async fn works_together(&mut self, names: &[String]) -> RedisResult<bool> {
-        let checks = names.iter().map(|name| self.check(name, Mode::Take)).collect();
-        match self.run(vec![checks]).await.pop().transpose() {
-            Ok(decisions) => verify_charged(&decisions.unwrap_or_default())?,
-            Err(error) if error.code() == Some("CROSSSLOT") => return Ok(false),
-            Err(error) => return Err(error),
+        let charge = names.iter().map(|name| self.check(name, Mode::Take)).collect();
+        let (charged, stored) = self.charge_and_read(vec![charge], names).await;
+        if let Some(error) = charged.into_iter().find_map(Result::err) {
+            return if error.code() == Some("CROSSSLOT") { Ok(false) } else { Err(error) };
         }
-        if self.read_and_delete(names).await.into_iter().all(|result| result.is_ok()) {
+        if stored.iter().all(Result::is_ok) {
             return Ok(true);
         }
         // The strays are wherever the first key lives. Should this fail, they expire.
@@ -55,14 +54,10 @@ impl<'a> Probe<'a> {
 
     /// Checks each of these unused keys alone. Behind a proxy, one shard that works is enough.
     pub(super) async fn works_apart(&mut self, names: &[String]) -> RedisResult<()> {
-        let calls = names.iter().map(|name| vec![self.check(name, Mode::Take)]).collect();
-        let charged = self.run(calls).await;
-        let stored = self.read_and_delete(names).await;
-        let mut errors = Vec::new();
-        for (charged, stored) in charged.into_iter().zip(stored) {
-            errors
-                .extend(charged.and_then(|decisions| verify_charged(&decisions)).and(stored).err());
-        }
+        let charges = names.iter().map(|name| vec![self.check(name, Mode::Take)]).collect();
+        let (charged, stored) = self.charge_and_read(charges, names).await;
+        let results = charged.into_iter().zip(stored).map(|(charged, stored)| charged.and(stored));
+        let errors: Vec<RedisError> = results.filter_map(Result::err).collect();
         let redirection = errors.iter().find(|error| error.code() == Some("MOVED"));
         match redirection.or(errors.first().filter(|_| errors.len() == names.len())) {
             Some(error) => Err(error.clone()),
@@ -70,15 +65,21 @@ impl<'a> Probe<'a> {
         }
     }
 
-    /// For each key, read in a call of its own, whether it holds the charge.
-    async fn read_and_delete(&mut self, names: &[String]) -> Vec<RedisResult<()>> {
-        let calls = names.iter().map(|name| vec![self.check(name, Mode::Peek), forget(name)]);
-        let results = self.run(calls.collect()).await;
-        let verify = |decisions: Vec<Decision>| match decisions.first() {
-            Some(peek) if peek.remaining() < PER_MINUTE => Ok(()),
-            _ => Err(incompatible("a charge was not stored")),
-        };
-        results.into_iter().map(|result| verify(result?)).collect()
+    /// Makes the `calls` that charge, then reads and deletes each key in a call of its own. It is
+    /// one round trip, since checks wait for a reconnect.
+    ///
+    /// Returns whether each call was answered rightly, and whether each key held its charge.
+    async fn charge_and_read(
+        &mut self,
+        mut calls: Vec<Vec<Operation>>,
+        names: &[String],
+    ) -> (Vec<RedisResult<()>>, Vec<RedisResult<()>>) {
+        let charges = calls.len();
+        calls.extend(names.iter().map(|name| vec![self.check(name, Mode::Peek), forget(name)]));
+        let mut results = self.run(calls).await.into_iter();
+        let charged =
+            results.by_ref().take(charges).map(|result| verify_charged(&result?)).collect();
+        (charged, results.map(|result| verify_stored(&result?)).collect())
     }
 
     /// Sends each list of operations as one call, and returns each call's decisions.
@@ -129,6 +130,13 @@ fn verify_charged(decisions: &[Decision]) -> RedisResult<()> {
         return Err(incompatible("a check had the wrong result"));
     }
     Ok(())
+}
+
+fn verify_stored(decisions: &[Decision]) -> RedisResult<()> {
+    match decisions.first() {
+        Some(peek) if peek.remaining() < PER_MINUTE => Ok(()),
+        _ => Err(incompatible("a charge was not stored")),
+    }
 }
 
 fn incompatible(detail: impl ToString) -> RedisError {

@@ -47,8 +47,6 @@ pub(in crate::store::redis::dispatch) struct Sender {
     /// Kept empty, for its capacity.
     taken: Vec<Job>,
     clears: Vec<Clear>,
-    /// The nodes that `health` knows to be down.
-    reported_down: Vec<NodeId>,
     next_renewal: Instant,
     started: Option<Started>,
     has_lost_releases: bool,
@@ -73,7 +71,6 @@ impl Sender {
             courier,
             taken: Vec::new(),
             clears: Vec::new(),
-            reported_down: Vec::new(),
             next_renewal: Instant::now(),
             started,
             has_lost_releases: false,
@@ -121,9 +118,13 @@ impl Sender {
         }
     }
 
-    /// Waits while any node is connecting, so that earlier jobs go first.
+    /// A clear waits for the jobs before it to be sent. Past its deadline, those have all ended.
     fn start_clears(&mut self) {
-        if self.clears.is_empty() || self.nodes.all.values().any(Node::is_connecting) {
+        let Some(newest) = self.clears.last() else { return };
+        let nodes = || self.nodes.all.values();
+        let follows_jobs =
+            nodes().any(|node| node.backlog() > 0) && Instant::now() < newest.deadline;
+        if follows_jobs || nodes().any(Node::is_connecting) {
             return;
         }
         let behind_proxy = self.queue.is_sharded() && !self.connector.endpoint.is_cluster();
@@ -283,15 +284,14 @@ impl Sender {
             }
         }
         for (id, node) in nodes {
-            let Some(failure) = node.failure() else { continue };
-            self.health.node_failed(id.as_ref(), &failure.cause, &failure.error);
-            if !self.reported_down.contains(id) {
-                self.reported_down.push(id.clone());
+            if let Some(failure) = node.failure() {
+                self.health.node_failed(id.as_ref(), &failure.cause, &failure.error);
             }
         }
-        let is_over = |id: &mut NodeId| nodes.get(id).is_none_or(|node| node.opened().is_some());
-        for id in self.reported_down.extract_if(.., is_over) {
-            self.health.node_recovered(id.as_ref());
+        for id in self.health.nodes_down() {
+            if nodes.get(&id).is_none_or(|node| node.opened().is_some()) {
+                self.health.node_recovered(id.as_ref());
+            }
         }
     }
 }
