@@ -18,16 +18,14 @@ use fixed_window::FixedWindow;
 use gcra::Gcra;
 use maths::{Charge, MAX_USED, divide_up, times, until};
 use sliding_window::SlidingWindow;
+pub(crate) use slots::RETRY_HINT as SLOT_RETRY_HINT;
 use slots::Slots;
 use state::{State, Usage};
 use token_bucket::TokenBucket;
 
-use crate::limit::{Kind, SECOND};
+use crate::limit::Kind;
 
-/// A clock this far behind a state has been set back, and waiting for it would refuse falsely.
-const MAX_SKEW: u64 = 15 * SECOND;
-
-/// The steps of a decision. Every step but `advance` expects a state that is advanced to `now`.
+/// The steps of a decision. Unless a step says otherwise, it expects a state advanced to `now`.
 ///
 /// The two steps that are always inlined then share one reading of the state and of the variant.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -92,15 +90,10 @@ impl Algorithm {
         }
     }
 
-    /// Gives back the quota that time has earned, and ends a block that is over.
+    /// Gives back the quota that time has earned.
     #[inline(always)]
     pub(crate) fn advance(&self, state: &mut State, now: u64) {
-        if state.usage().at > now + MAX_SKEW {
-            state.rewind_to(now);
-        }
-        if state.blocked_until() <= now {
-            state.set_blocked_until(0);
-        }
+        state.follow_clock(now);
         match self {
             Self::Gcra(gcra) => gcra.advance(state, now),
             Self::TokenBucket(bucket) => bucket.advance(state, now),
@@ -108,9 +101,42 @@ impl Algorithm {
             Self::SlidingWindow(window) => window.advance(state, now),
             Self::Slots(slots) => slots.advance(state, now),
         }
+        let has_served_block = (1..=now).contains(&state.blocked_until());
+        if has_served_block && (state.usage().used == 0 || matches!(self, Self::Slots(_))) {
+            state.set_blocked_until(0);
+        }
     }
 
-    /// How long until `amount`, at most the capacity, fits. Zero if it fits now.
+    /// Takes a state that is not charged back to where it was `before` it was advanced.
+    ///
+    /// Redis does not write a refusal, and [`adopt`](Self::adopt) depends on a state's time.
+    #[inline]
+    pub(crate) fn undo_advance(&self, state: &mut State, before: Usage) {
+        if !matches!(self, Self::SlidingWindow(_)) {
+            state.set_usage(before);
+        }
+    }
+
+    /// If the state has filled up since `before`, sets it back to that moment, by at most `lateness`.
+    ///
+    /// A sliding window stays where it is, since it promises never to admit more in any span.
+    #[inline]
+    pub(crate) fn backdate(&self, state: &mut State, before: Usage, lateness: u64, now: u64) {
+        if lateness == 0 || before.used == 0 || state.usage().used > 0 {
+            return;
+        }
+        let time_to_fill = match self {
+            Self::Gcra(gcra) => gcra.time_to_free(before.used),
+            Self::TokenBucket(bucket) => bucket.time_to_free(before.used),
+            Self::FixedWindow(window) => window.bucket().time_to_free(before.used),
+            Self::SlidingWindow(_) | Self::Slots(_) => return,
+        };
+        let at = before.at.saturating_add(time_to_fill).max(now.saturating_sub(lateness));
+        state.set_usage(Usage { at, used: 0 });
+    }
+
+    /// How long until `amount`, at most the capacity, fits. Zero if it fits now. The state need not
+    /// be advanced.
     #[inline(always)]
     pub(crate) fn wait_for(&self, state: &State, amount: u64, now: u64) -> u64 {
         let Usage { at, used } = state.usage();
@@ -130,6 +156,15 @@ impl Algorithm {
     #[inline]
     pub(crate) fn available(&self, state: &State) -> u64 {
         self.capacity().saturating_sub(divide_up(state.usage().used, self.scale()))
+    }
+
+    /// [`available`](Self::available), for a state that is not advanced.
+    pub(crate) fn available_at(&self, state: &mut State, now: u64) -> u64 {
+        let before = state.usage();
+        self.advance(state, now);
+        let available = self.available(state);
+        self.undo_advance(state, before);
+        available
     }
 
     /// Takes `amount`, into debt if need be.
@@ -153,13 +188,35 @@ impl Algorithm {
         }
     }
 
-    /// Takes over a state that was kept under `old`: its usage, capped at the new capacity, or
-    /// nothing if that was another algorithm.
+    /// Takes over a state that was kept under `old`, or starts afresh if that was another algorithm.
+    ///
+    /// Nobody knows when the limit changed, so the time since the key's last charge refills it at
+    /// the better of the two rates. That makes a retry time hold whichever limit gave it.
     pub(crate) fn adopt(&self, state: &mut State, old: &Self, now: u64) {
+        if self == old {
+            return;
+        }
+        if discriminant(self) != discriminant(old) {
+            *state = State::default();
+            return;
+        }
+        state.follow_clock(now);
+        let mut changed_early = State::default();
+        changed_early.set_usage(state.usage());
         old.advance(state, now);
+        self.convert(state, old, now);
+        if matches!(self, Self::Gcra(_) | Self::TokenBucket(_)) {
+            self.convert(&mut changed_early, old, now);
+            let order = |usage: Usage| (usage.used, usage.at);
+            if order(changed_early.usage()) < order(state.usage()) {
+                state.set_usage(changed_early.usage());
+            }
+        }
+    }
+
+    /// Restates the usage under this algorithm, capped at its capacity, and advances it.
+    fn convert(&self, state: &mut State, old: &Self, now: u64) {
         match self {
-            _ if self == old => {}
-            _ if discriminant(self) != discriminant(old) => *state = State::default(),
             // Held slots are real whatever the limit says, so they all carry over.
             Self::Slots(_) => {}
             Self::SlidingWindow(window) => window.trim(state),
@@ -168,6 +225,7 @@ impl Algorithm {
                 state.set_used(times(used, self.scale()));
             }
         }
+        self.advance(state, now);
     }
 
     /// When forgetting `state` will change nothing. It need not be advanced.

@@ -4,7 +4,7 @@ use super::state::{State, Usage};
 use crate::limit::SECOND;
 
 /// Nobody knows when a slot will be freed, so clients are told to try again in a second.
-pub(super) const RETRY_HINT: u64 = SECOND;
+pub(crate) const RETRY_HINT: u64 = SECOND;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Slots {

@@ -2,6 +2,11 @@
 
 use std::num::NonZeroU64;
 
+use crate::limit::SECOND;
+
+/// A clock this far behind a state has been set back, and waiting for it would refuse falsely.
+const MAX_SKEW: u64 = 15 * SECOND;
+
 /// 16 bytes. A block, a sliding window's log and usage above 64 bits are kept on the heap.
 #[derive(Debug, Clone)]
 pub(crate) struct State(Layout);
@@ -66,7 +71,8 @@ impl State {
         self.set_usage(Usage { used, ..self.usage() });
     }
 
-    /// Zero without a block.
+    /// Zero without a block. A block that is over stays noted until the key passes or is full
+    /// again, so that retries cannot start another.
     #[inline]
     pub(crate) fn blocked_until(&self) -> u64 {
         match &self.0 {
@@ -101,9 +107,16 @@ impl State {
         self.usage().used == 0 && self.blocked_until() == 0
     }
 
-    /// Moves the state onto a clock that has been set back to `now`.
+    /// Moves the state onto a clock that has been set back to `now`, if it has.
+    #[inline]
+    pub(crate) fn follow_clock(&mut self, now: u64) {
+        if self.usage().at > now + MAX_SKEW {
+            self.rewind_to(now);
+        }
+    }
+
     #[cold]
-    pub(super) fn rewind_to(&mut self, now: u64) {
+    fn rewind_to(&mut self, now: u64) {
         let usage = self.usage();
         let setback = usage.at.saturating_sub(now);
         self.set_usage(Usage { at: now, ..usage });

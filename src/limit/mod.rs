@@ -137,7 +137,9 @@ impl Limit {
 
     /// After this limit refuses a key, the key stays refused for `duration`.
     ///
-    /// Requests during a block do not extend it.
+    /// Requests during a block do not extend it, and the key is not blocked again until it has
+    /// passed or is back at full capacity. Under a limit of zero, the block holds for the key under
+    /// any other limit too, but for [`unlimited`](Self::unlimited).
     #[track_caller]
     pub fn block_for(self, duration: Duration) -> Self {
         or_panic(self.try_block_for(duration))

@@ -11,6 +11,7 @@ use super::{
     quota::Quota,
     reporting::Fault,
     response::{headers::Headers, rejection},
+    shadow,
 };
 use crate::{
     key::{IssuedCookies, Key, KeyError, KeyExtractor},
@@ -65,7 +66,7 @@ impl<K: KeyExtractor, S: Store> Limiter<K, S> {
         for (unit, cost) in &options.unit_costs {
             query.cost.set(*unit, cost(request).ok_or(Fault::Cost)?);
         }
-        query.waits = options.queue.is_some() && !options.shadow;
+        query.waits = options.queue.is_some();
         Ok(())
     }
 
@@ -78,9 +79,12 @@ impl<K: KeyExtractor, S: Store> Limiter<K, S> {
 
     #[inline]
     pub(super) fn ask(&self, query: &Query) -> Reply<Decision> {
+        if let Some(queue) = self.options.queue.as_ref().filter(|_| self.options.shadow) {
+            return shadow::decide(queue, &self.store, query, self.shadow_observer());
+        }
         let ask = || match &self.options.queue {
-            Some(queue) if query.waits => queue.decide(&self.store, query),
-            _ => self.store.decide(query),
+            Some(queue) => queue.decide(&self.store, query),
+            None => self.store.decide(query),
         };
         #[cfg(feature = "metrics")]
         if let Some(metrics) = &self.options.metrics {
@@ -89,13 +93,24 @@ impl<K: KeyExtractor, S: Store> Limiter<K, S> {
         ask()
     }
 
+    fn shadow_observer(&self) -> impl shadow::Observer + use<K, S> {
+        #[cfg(feature = "metrics")]
+        let timer = self.options.metrics.as_ref().map(|metrics| metrics.start_shadow_timer());
+        move |_answer: &mut Result<Decision, StoreError>, _has_waited: bool| {
+            #[cfg(feature = "metrics")]
+            if let Some(finish) = timer {
+                finish(_answer, _has_waited);
+            }
+        }
+    }
+
     #[inline]
     pub(super) fn verdict(
         &self,
         request: &mut Parts,
         query: &Query,
         answer: Result<Decision, StoreError>,
-        cookies: IssuedCookies,
+        mut cookies: IssuedCookies,
     ) -> Verdict {
         let decision = match answer {
             Ok(decision) => decision,
@@ -105,11 +120,14 @@ impl<K: KeyExtractor, S: Store> Limiter<K, S> {
         if !decision.is_allowed() {
             self.report_refusal(request, query, &decision);
             if !self.options.shadow {
-                // No cookie is issued, or a limited address would get a fresh key with its refusal.
                 return Err(self.refusal(request, &decision));
             }
+            // As with a real refusal, or a limited address would get a fresh key.
+            cookies.0.clear();
         }
-        Ok(self.admit(request, Some(query), decision, cookies))
+        // A request that waits only in the shadows has not been charged yet.
+        let is_charged = !self.options.shadow || !decision.statuses().is_empty();
+        Ok(self.admit(request, is_charged.then_some(query), decision, cookies))
     }
 
     pub(super) fn admit_uncharged(&self, request: &mut Parts, cookies: IssuedCookies) -> Verdict {

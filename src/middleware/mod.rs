@@ -14,6 +14,7 @@ mod quota;
 mod reporting;
 mod response;
 mod service;
+mod shadow;
 
 pub use body::ResponseBody;
 pub use future::ResponseFuture;

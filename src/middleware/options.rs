@@ -31,7 +31,7 @@ pub(super) struct Options {
     pub shadow: bool,
     #[cfg(feature = "metrics")]
     pub metrics: Option<super::metrics::Metrics>,
-    pub queue: Option<Arc<Queue>>,
+    pub queue: Option<Queue>,
     pub headers: Headers,
     pub missing_key: MissingKey,
     pub reporter: Arc<Reporter>,

@@ -1,163 +1,118 @@
-//! Lines of requests that wait for quota. Only the first in a key's line asks the store.
+//! Lets requests wait for quota, in a line for each key.
 //!
 //! A request with several keys waits in the line of the one that is short, so that a client who is
 //! over its own limit holds up nobody else.
 
-use std::{
-    collections::{BTreeMap, HashMap},
-    sync::Arc,
-    time::Duration,
-};
-
-use parking_lot::Mutex;
-use tokio::{
-    sync::oneshot,
-    time::{Instant, timeout_at},
-};
+use std::{sync::Arc, time::Duration};
 
 use crate::{
     key::Key,
     limit::SECOND,
-    store::{Decision, Query, Reply, Store, StoreError, query::Mode, waiting},
+    store::{
+        Decision, Query, Reply, Store, StoreError, lines::Lines, query::Mode, waiting::Patience,
+    },
 };
 
 /// Waiters over all keys, unless one key alone is allowed more.
 const MAX_WAITERS_IN_ALL: usize = 65_536;
 
+#[derive(Clone)]
 pub(super) struct Queue {
     max_wait: Duration,
-    max_waiters: usize,
-    lines: Mutex<Lines>,
+    lines: Arc<Lines<Key>>,
 }
 
-#[derive(Default)]
-struct Lines {
-    /// Each waiter's number, and the signal that its turn has come.
-    by_key: HashMap<Key, BTreeMap<u64, Option<oneshot::Sender<()>>>>,
-    waiting: usize,
-    issued: u64,
-}
-
-/// A place in a line, given up on drop.
-struct Place {
-    queue: Arc<Queue>,
-    key: Key,
-    number: u64,
-    /// `None` for a waiter that is first from the start.
-    turn: Option<oneshot::Receiver<()>>,
+/// How a request fares when it arrives.
+pub(super) enum Arrival {
+    Decided(Decision),
+    /// It has taken its place in a line, or is being turned away from a full one.
+    Waiting(Reply<Decision>),
 }
 
 impl Queue {
-    pub(super) fn new(max_wait: Duration, max_waiters: usize) -> Arc<Self> {
-        Arc::new(Self { max_wait, max_waiters, lines: Mutex::default() })
+    pub(super) fn new(max_wait: Duration, max_waiters: usize) -> Self {
+        Self { max_wait, lines: Lines::new(max_waiters, MAX_WAITERS_IN_ALL.max(max_waiters)) }
     }
 
-    pub(super) fn decide<S: Store>(self: &Arc<Self>, store: &S, query: &Query) -> Reply<Decision> {
-        let deadline = waiting::deadline_in(self.max_wait);
-        let busy = {
-            let lines = self.lines.lock();
-            query.keys().find(|key| lines.by_key.contains_key(key))
-        };
-        if let Some(key) = busy {
-            return self.line_up(store, query, key, None, deadline);
+    pub(super) fn decide<S: Store>(&self, store: &S, query: &Query) -> Reply<Decision> {
+        self.arrive(store, query).and_then(|arrival| match arrival {
+            Ok(Arrival::Decided(decision)) => Reply::ready(Ok(decision)),
+            Ok(Arrival::Waiting(reply)) => reply,
+            Err(error) => Reply::ready(Err(error)),
+        })
+    }
+
+    pub(super) fn arrive<S: Store>(&self, store: &S, query: &Query) -> Reply<Arrival> {
+        let patience = Patience::new(self.max_wait);
+        if let Some(key) = self.lines.find(query.keys()) {
+            return Reply::ready(Ok(self.line_up(store, query, key, None, patience)));
         }
         match store.decide(query).now() {
-            Ok(answer) => self.carry_on(store, query, answer, deadline),
+            Ok(answer) => Reply::ready(answer.map(|it| self.carry_on(store, query, it, patience))),
             Err(reply) => {
                 let queue = self.clone();
                 let store = store.clone();
                 let query = query.clone();
                 Reply::later(
-                    async move { queue.carry_on(&store, &query, reply.await, deadline).await },
+                    async move { Ok(queue.carry_on(&store, &query, reply.await?, patience)) },
                 )
             }
         }
     }
 
     fn carry_on<S: Store>(
-        self: &Arc<Self>,
+        &self,
         store: &S,
         query: &Query,
-        answer: Result<Decision, StoreError>,
-        deadline: Instant,
-    ) -> Reply<Decision> {
-        match answer {
-            Ok(refusal) if waiting::next_attempt(&refusal, deadline).is_some() => {
-                match short_key(query, &refusal) {
-                    Some(key) => self.line_up(store, query, key, Some(refusal), deadline),
-                    None => Reply::ready(Ok(refusal)),
-                }
-            }
-            answer => Reply::ready(answer),
+        decision: Decision,
+        patience: Patience,
+    ) -> Arrival {
+        match patience.next_attempt(&decision).and_then(|_| short_key(query, &decision)) {
+            Some(key) => self.line_up(store, query, key, Some(decision), patience),
+            None => Arrival::Decided(decision),
         }
     }
 
     /// Takes a place at once, so that the order is that of arrival and not of polling.
     fn line_up<S: Store>(
-        self: &Arc<Self>,
+        &self,
         store: &S,
         query: &Query,
         key: &Key,
         mut refusal: Option<Decision>,
-        deadline: Instant,
-    ) -> Reply<Decision> {
-        let mut place = self.join(key);
+        patience: Patience,
+    ) -> Arrival {
+        let lines = self.lines.clone();
+        let mut place = lines.join(key);
         let store = store.clone();
-        let query = query.clone();
-        Reply::later(async move {
+        let mut query = query.clone();
+        Arrival::Waiting(Reply::later(async move {
             while let Some(here) = &mut place {
-                if let Some(turn) = here.turn.take() {
-                    if timeout_at(deadline, turn).await.is_err() {
+                if !here.is_first() {
+                    if !here.reach_front(patience.deadline).await {
                         break;
                     }
                 } else if let Some(refusal) = refusal {
-                    waiting::pause(&refusal, deadline).await;
+                    patience.pause(&refusal).await;
                 }
+                query.lateness = patience.lateness();
                 let decision = store.decide(&query).await?;
-                if waiting::next_attempt(&decision, deadline).is_none() {
+                if patience.next_attempt(&decision).is_none() {
                     return Ok(decision);
                 }
-                if let Some(key) = short_key(&query, &decision).filter(|&key| *key != here.key) {
-                    place = here.queue.clone().join(key);
+                if let Some(key) = short_key(&query, &decision).filter(|&key| *key != here.line) {
+                    place = lines.join(key);
                 }
                 refusal = Some(decision);
             }
             drop(place);
             turn_away(&store, query).await
-        })
-    }
-
-    fn join(self: &Arc<Self>, key: &Key) -> Option<Place> {
-        let mut lines = self.lines.lock();
-        let ahead = lines.by_key.get(key).map_or(0, BTreeMap::len);
-        if ahead >= self.max_waiters || lines.waiting >= MAX_WAITERS_IN_ALL.max(self.max_waiters) {
-            return None;
-        }
-        let (signal, turn) = (ahead > 0).then(oneshot::channel).unzip();
-        let number = lines.issued;
-        lines.issued += 1;
-        lines.waiting += 1;
-        lines.by_key.entry(key.clone()).or_default().insert(number, signal);
-        Some(Place { queue: self.clone(), key: key.clone(), number, turn })
-    }
-}
-
-impl Drop for Place {
-    fn drop(&mut self) {
-        let mut lines = self.queue.lines.lock();
-        lines.waiting -= 1;
-        let Some(line) = lines.by_key.get_mut(&self.key) else { return };
-        line.remove(&self.number);
-        match line.first_entry() {
-            // Dropping its signal is what wakes the new first waiter.
-            Some(mut first) => *first.get_mut() = None,
-            None => drop(lines.by_key.remove(&self.key)),
-        }
+        }))
     }
 }
 
 /// The key with the longest wait.
-fn short_key<'a>(query: &'a Query, refusal: &Decision) -> Option<&'a Key> {
+pub(super) fn short_key<'a>(query: &'a Query, refusal: &Decision) -> Option<&'a Key> {
     let longest = refusal.statuses().iter().max_by_key(|status| status.retry)?;
     query.keys().nth(longest.target)
 }

@@ -4,7 +4,11 @@ use std::{
     time::Duration,
 };
 
-use super::{Decision, Limits, Query, Reply, Store, StoreError, Target, query::Mode, waiting};
+use super::{
+    Decision, Limits, Query, Reply, Store, StoreError, Target,
+    query::Mode,
+    waiting::{self, Patience},
+};
 use crate::{
     key::Key,
     limit::{Amount, LimitError, Unit, amount::ONE},
@@ -86,7 +90,8 @@ impl<'a, S: Store> Check<'a, S> {
     /// Sleeps until the check passes, for pacing outgoing calls.
     ///
     /// Returns the refusal after `max_wait`, or at once if the quota cannot be there by then.
-    /// Waiters are not ordered, and one that is dropped is charged nothing. Each attempt is a
+    /// Equal checks on this node wait in order, and one that is dropped is charged nothing.
+    /// A backlog drains at the full rate, however coarse the timer. Each attempt is a
     /// check, so it starts any [`block_for`](crate::Limit::block_for).
     ///
     /// ```
@@ -100,12 +105,21 @@ impl<'a, S: Store> Check<'a, S> {
     /// ```
     pub async fn wait(mut self, max_wait: Duration) -> Result<Decision, StoreError> {
         self.query.waits = true;
-        let deadline = waiting::deadline_in(max_wait);
+        let patience = Patience::new(max_wait);
+        let mut decision = self.send().await?;
+        if patience.next_attempt(&decision).is_none() {
+            return Ok(decision);
+        }
+        let mut place = waiting::line_up(&self.query, &decision);
         loop {
-            let decision = self.send().await?;
-            if !waiting::pause(&decision, deadline).await {
+            if let Some(place) = place.as_mut().filter(|place| !place.is_first()) {
+                // If the deadline comes first, the attempt below is the last.
+                place.reach_front(patience.deadline).await;
+            } else if !patience.pause(&decision).await {
                 return Ok(decision);
             }
+            self.query.lateness = patience.lateness();
+            decision = self.send().await?;
         }
     }
 

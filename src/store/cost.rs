@@ -1,5 +1,7 @@
 //! What a check costs each limit.
 
+use std::hash::{Hash, Hasher};
+
 use parking_lot::RwLock;
 
 use super::{few::Few, limits::PreparedLimit};
@@ -50,6 +52,13 @@ impl Cost {
 impl PartialEq for Cost {
     fn eq(&self, other: &Self) -> bool {
         self.plain == other.plain && *self.by_unit == *other.by_unit
+    }
+}
+
+impl Hash for Cost {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        self.plain.hash(hasher);
+        self.by_unit.hash(hasher);
     }
 }
 

@@ -1,6 +1,10 @@
 //! Limits, prepared for a store.
 
-use std::{cell::RefCell, fmt, sync::Arc};
+use std::{
+    cell::RefCell,
+    fmt,
+    sync::{Arc, LazyLock},
+};
 
 use crate::{
     algorithm::Algorithm,
@@ -36,6 +40,14 @@ pub(crate) struct PreparedLimit {
     pub stored_head: std::sync::OnceLock<String>,
 }
 
+/// Names the cell that holds a block on a whole key. It is never charged, so its figures mean
+/// nothing. Part of the Redis storage format.
+pub(super) static KEY_BLOCK: LazyLock<Arc<PreparedLimit>> = LazyLock::new(|| {
+    let limit = Limit::of(Kind::FixedWindow { capacity: 1, period: 1 });
+    PreparedLimit::new(KEY_BLOCK_ID.into(), KEY_BLOCK_ID.into(), limit)
+});
+pub(super) const KEY_BLOCK_ID: &str = "b";
+
 impl Limits {
     /// The limits, in order.
     pub fn iter(&self) -> impl Iterator<Item = &Limit> {
@@ -47,10 +59,10 @@ impl Limits {
         &self.0
     }
 
-    /// False if every limit is unlimited or zero.
+    /// False if the limits alone decide every check.
     #[cfg(feature = "redis")]
     pub(super) fn has_state(&self) -> bool {
-        self.0.iter().any(|limit| limit.algorithm.is_some())
+        self.0.iter().any(|limit| limit.needs_store())
     }
 
     /// Names unnamed limits `clause.position`, to tell them from those of the layer's own key.
@@ -102,6 +114,16 @@ impl PreparedLimit {
     #[inline]
     pub(crate) fn is_slots(&self) -> bool {
         matches!(self.source.kind, Kind::Concurrent { .. })
+    }
+
+    /// False for a limit that is unlimited, or is zero and never blocks.
+    pub(super) fn needs_store(&self) -> bool {
+        self.algorithm.is_some() || self.blocks_key()
+    }
+
+    /// Whether it is a limit of zero with a block, which goes into the [`KEY_BLOCK`] cell.
+    pub(super) fn blocks_key(&self) -> bool {
+        self.capacity == 0 && self.block() > 0
     }
 
     /// Whether a pass takes a slot, which it cannot under a limit of zero.

@@ -8,6 +8,7 @@ mod ext;
 mod few;
 mod ledger;
 pub(crate) mod limits;
+pub(crate) mod lines;
 mod memory;
 pub(crate) mod outcome;
 pub(crate) mod query;

@@ -49,11 +49,14 @@ pub struct Query {
     pub(crate) mode: Mode,
     /// Whether the caller waits after a refusal, and so wants to hear when quota is freed.
     pub(crate) waits: bool,
+    /// How much earlier the caller would have asked, had its timer been exact, in microseconds.
+    /// A limit that filled up in that time is charged as of then, so that no quota is lost.
+    pub(crate) lateness: u64,
     #[cfg(feature = "redis")]
     pub(crate) lease: Option<Arc<str>>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum Mode {
     Take,
     AtMost,
@@ -87,6 +90,7 @@ impl Query {
             cost: Cost::default(),
             mode,
             waits: false,
+            lateness: 0,
             #[cfg(feature = "redis")]
             lease: None,
         }

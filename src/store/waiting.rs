@@ -1,58 +1,102 @@
 //! When a refused check is worth making again.
 
-use std::time::Duration;
+use std::{
+    hash::{DefaultHasher, Hash, Hasher},
+    sync::Arc,
+    time::Duration,
+};
 
 use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::{
+    lines::Place,
     outcome::{
         decision::Decision,
         status::{LimitStatus, NEVER},
     },
+    query::Query,
     wakeups::Hears,
 };
-use crate::limit::MAX_PERIOD;
+use crate::{algorithm::SLOT_RETRY_HINT, limit::MAX_PERIOD};
 
 /// How often to ask for a slot that another node may free.
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
+/// How late Tokio wakes a sleeper: it rounds up to a millisecond when it sets a timer, and again
+/// when it parks.
+const TIMER_TICK: Duration = Duration::from_millis(2);
 
-pub(crate) fn deadline_in(max_wait: Duration) -> Instant {
-    Instant::now() + max_wait.min(Duration::from_micros(MAX_PERIOD))
+/// The span in which one check may wait.
+#[derive(Clone, Copy)]
+pub(crate) struct Patience {
+    began: Instant,
+    pub deadline: Instant,
 }
 
-/// Sleeps until asking again may help. Returns false, at once, if the decision stands.
-pub(crate) async fn pause(decision: &Decision, deadline: Instant) -> bool {
-    let Some(next) = next_attempt(decision, deadline) else { return false };
-    match &decision.details.watch {
-        Some(watch) => drop(timeout_at(next, watch.fired()).await),
-        None => sleep_until(next).await,
+impl Patience {
+    pub(crate) fn new(max_wait: Duration) -> Self {
+        let began = Instant::now();
+        Self { began, deadline: began + max_wait.min(Duration::from_micros(MAX_PERIOD)) }
     }
-    true
-}
 
-/// When to ask again, or `None` if the decision stands.
-pub(crate) fn next_attempt(decision: &Decision, deadline: Instant) -> Option<Instant> {
-    if decision.is_allowed() || decision.retry() == NEVER {
-        return None;
+    /// For [`Query::lateness`], on a further attempt.
+    pub(crate) fn lateness(&self) -> u64 {
+        self.began.elapsed().min(TIMER_TICK).as_micros() as u64
     }
-    let now = Instant::now();
-    if now >= deadline {
-        return None;
+
+    /// Sleeps until asking again may help. Returns false, at once, if the decision stands.
+    pub(crate) async fn pause(&self, decision: &Decision) -> bool {
+        let Some(next) = self.next_attempt(decision) else { return false };
+        match &decision.details.watch {
+            Some(watch) => drop(timeout_at(next, watch.fired()).await),
+            None => sleep_until(next).await,
+        }
+        true
     }
-    // Redis may come back with a free slot, and the local fallback would not say so.
-    let hears_all = !decision.is_degraded()
-        && decision.details.watch.as_ref().is_some_and(|watch| watch.hears == Hears::All);
-    match decision.statuses().iter().map(certain_wait).max().unwrap_or(0) {
-        0 if hears_all => Some(deadline),
-        0 => Some(deadline.min(now + POLL_INTERVAL)),
-        wait => now.checked_add(Duration::from_micros(wait)).filter(|&next| next <= deadline),
+
+    /// When to ask again, or `None` if the decision stands.
+    pub(crate) fn next_attempt(&self, decision: &Decision) -> Option<Instant> {
+        if decision.is_allowed() || decision.retry() == NEVER {
+            return None;
+        }
+        let now = Instant::now();
+        if now >= self.deadline {
+            return None;
+        }
+        // Redis may come back with a free slot, and the local fallback would not say so.
+        let hears_all = !decision.is_degraded()
+            && decision.details.watch.as_ref().is_some_and(|watch| watch.hears == Hears::All);
+        match decision.statuses().iter().map(certain_wait).max().unwrap_or(0) {
+            0 if hears_all => Some(self.deadline),
+            0 => Some(self.deadline.min(now + POLL_INTERVAL)),
+            wait => now.checked_add(Duration::from_micros(wait)).filter(|&at| at <= self.deadline),
+        }
     }
 }
 
 /// The retry time of a slot is only a hint, unless a block lies behind it.
 fn certain_wait(status: &LimitStatus) -> u64 {
     match &status.limit {
-        Some(limit) if limit.is_slots() && limit.block() == 0 => 0,
+        Some(limit)
+            if limit.is_slots() && limit.block() == 0 && status.retry == SLOT_RETRY_HINT =>
+        {
+            0
+        }
         _ => status.retry,
     }
+}
+
+/// Joins the store's line of checks just like this one, none of which can pass before the first.
+///
+/// Otherwise they would all wake for each bit of quota. `None` for a custom store.
+pub(super) fn line_up(query: &Query, refusal: &Decision) -> Option<Place<u64>> {
+    let mut hasher = DefaultHasher::new();
+    for target in query.targets() {
+        target.key.hash(&mut hasher);
+    }
+    query.cost.hash(&mut hasher);
+    query.mode.hash(&mut hasher);
+    for status in refusal.statuses() {
+        status.limit.as_ref().map(Arc::as_ptr).hash(&mut hasher);
+    }
+    refusal.details.watch.as_ref()?.lines.join(&hasher.finish())
 }

@@ -13,6 +13,7 @@ use std::{
 use smallvec::SmallVec;
 use tokio::sync::Notify;
 
+use super::lines::Lines;
 use crate::key::Key;
 
 /// Keys share stripes, which bounds the memory; a waiter woken for another key just asks again.
@@ -55,13 +56,19 @@ impl Wakeups {
         self: &Arc<Self>,
         keys: impl Iterator<Item = &'a Key>,
         hears: Hears,
+        lines: &Arc<Lines<u64>>,
     ) -> Arc<Watch> {
         self.watches.fetch_add(1, SeqCst);
         let marks = keys.map(|key| {
             let stripe = self.stripe_of(key);
             Mark { stripe, wakeups: self.stripes[stripe].wakeups.load(SeqCst) }
         });
-        Arc::new(Watch { wakeups: self.clone(), marks: marks.collect(), hears })
+        Arc::new(Watch {
+            wakeups: self.clone(),
+            marks: marks.collect(),
+            hears,
+            lines: lines.clone(),
+        })
     }
 
     fn stripe_of(&self, key: &Key) -> usize {
@@ -81,6 +88,8 @@ pub(crate) struct Watch {
     wakeups: Arc<Wakeups>,
     marks: SmallVec<[Mark; 2]>,
     pub hears: Hears,
+    /// Those of the store's callers of `wait`.
+    pub lines: Arc<Lines<u64>>,
 }
 
 /// Which of the events that free quota a watch is told of.

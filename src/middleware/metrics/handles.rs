@@ -43,6 +43,7 @@ struct DecisionCounter {
 pub(super) enum Outcome {
     Allowed,
     Refused,
+    ShadowDelayed,
     ShadowRefused,
 }
 
@@ -117,6 +118,7 @@ impl Outcome {
         match self {
             Self::Allowed => "allowed",
             Self::Refused => "refused",
+            Self::ShadowDelayed => "shadow_delayed",
             Self::ShadowRefused => "shadow_refused",
         }
     }

@@ -31,15 +31,24 @@ impl Metrics {
         let start = self.clock.now();
         let mut reply = ask();
         if let Some(answer) = reply.ready_mut() {
-            self.record(answer, start, shadow);
+            self.record(answer, start, shadow, false);
             return reply;
         }
         let metrics = self.clone();
         Reply::later(async move {
             let mut answer = reply.await;
-            metrics.record(&mut answer, start, shadow);
+            metrics.record(&mut answer, start, shadow, false);
             answer
         })
+    }
+
+    /// Returns what to call with a shadow queue's answer, and with whether that took a wait.
+    pub(super) fn start_shadow_timer(
+        &self,
+    ) -> impl FnOnce(&mut Result<Decision, StoreError>, bool) + use<> {
+        let metrics = self.clone();
+        let start = self.clock.now();
+        move |answer, has_waited| metrics.record(answer, start, true, has_waited)
     }
 
     pub(super) fn count_fault(&self, fault: &Fault) {
@@ -51,12 +60,24 @@ impl Metrics {
         Handles::with(&self.layer, self.clock.now(), |handles| handles.errors(kind).increment(1));
     }
 
-    fn record(&self, answer: &mut Result<Decision, StoreError>, start: Instant, shadow: bool) {
+    fn record(
+        &self,
+        answer: &mut Result<Decision, StoreError>,
+        start: Instant,
+        shadow: bool,
+        has_waited: bool,
+    ) {
         let now = self.clock.now();
         Handles::with(&self.layer, now, |handles| {
             handles.latency().record(now.saturating_duration_since(start));
             let Ok(decision) = answer else { return };
-            count(handles, decision, shadow);
+            let outcome = match (decision.is_allowed(), shadow) {
+                (true, true) if has_waited => Outcome::ShadowDelayed,
+                (true, _) => Outcome::Allowed,
+                (false, false) => Outcome::Refused,
+                (false, true) => Outcome::ShadowRefused,
+            };
+            count(handles, decision, outcome);
             if let Some(permit) = decision.details.permit.take() {
                 decision.details.permit =
                     Some(Permit::new((permit, InUse::new(handles.slots_in_use()))));
@@ -66,12 +87,7 @@ impl Metrics {
 }
 
 /// Counts a pass once for each limit, and a refusal once for each that was violated.
-fn count(handles: &mut Handles, decision: &Decision, shadow: bool) {
-    let outcome = match (decision.is_allowed(), shadow) {
-        (true, _) => Outcome::Allowed,
-        (false, false) => Outcome::Refused,
-        (false, true) => Outcome::ShadowRefused,
-    };
+fn count(handles: &mut Handles, decision: &Decision, outcome: Outcome) {
     let mut counted = false;
     for limit in decision.limits().filter(|limit| !limit.is_unlimited()) {
         if decision.is_allowed() || limit.is_violated() {

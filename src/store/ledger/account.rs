@@ -7,7 +7,10 @@ use std::{
     sync::Arc,
 };
 
-use crate::{algorithm::state::State, store::limits::PreparedLimit};
+use crate::{
+    algorithm::state::{State, Usage},
+    store::limits::{KEY_BLOCK, KEY_BLOCK_ID, PreparedLimit},
+};
 
 /// The keys of one decision. They are lent one at a time, since they may live in one table.
 pub(in crate::store) trait Accounts {
@@ -81,9 +84,33 @@ impl States<'_> {
             Self::Cells(cells) => cells.open(limit, now),
         }
     }
+
+    /// Refuses every check of the key until then. A longer block stays.
+    pub(super) fn block_key(&mut self, until: u64, now: u64) {
+        let Self::Cells(cells) = self else { return };
+        let state = cells.open(&KEY_BLOCK, now);
+        state.follow_clock(now);
+        state.set_usage(Usage { at: now, used: 0 });
+        state.set_blocked_until(state.blocked_until().max(until));
+    }
 }
 
 impl Account<'_> {
+    /// What is left of a block on the whole key.
+    #[inline]
+    pub(super) fn key_blocked_for(&mut self, now: u64) -> u64 {
+        let States::Cells(cells) = &mut self.states else { return 0 };
+        let Some(cell) = cells.iter_mut().find(|cell| &*cell.limit.id == KEY_BLOCK_ID) else {
+            return 0;
+        };
+        // Redis is not asked about a key whose limits need no store, so memory must not differ.
+        if !self.limits.iter().any(|limit| limit.needs_store()) {
+            return 0;
+        }
+        cell.state.follow_clock(now);
+        cell.state.blocked_until().saturating_sub(now)
+    }
+
     /// Visits every state that the key has, with the limit that governs it.
     pub(in crate::store) fn for_each_state(
         self,

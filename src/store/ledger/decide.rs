@@ -8,38 +8,71 @@ use crate::{
         limits::PreparedLimit,
         outcome::{
             decision::Decision,
+            details::Details,
             status::{LimitStatus, NEVER},
         },
         query::Mode,
     },
 };
 
+/// What a check asks of its accounts, and when.
+#[derive(Clone, Copy)]
+pub(in crate::store) struct Terms<'a> {
+    pub cost: &'a Cost,
+    pub mode: Mode,
+    /// As in [`Query`](crate::Query).
+    pub lateness: u64,
+    pub now: u64,
+}
+
 /// Fills in `decision`, which starts as [`Decision::unlimited`].
 ///
-/// Even a peek brings states up to date and onto new limits, so it must be given copies.
+/// Even a peek brings states onto new limits, so it must be given copies.
 #[inline]
 pub(in crate::store) fn decide(
-    accounts: &mut (impl Accounts + ?Sized),
-    cost: &Cost,
-    mode: Mode,
-    now: u64,
+    accounts: &mut impl Accounts,
+    terms: Terms<'_>,
     decision: &mut Decision,
 ) {
     let details = &mut *decision.details;
+    let granted = examine(accounts, terms, details);
+    let charges = details.allowed && terms.mode != Mode::Peek;
+    details.granted = if charges { granted } else { 0 };
+    conclude(accounts, terms, charges.then_some(granted), details);
+}
 
-    // First, what each limit says.
+/// [`decide`], for a single key.
+#[inline]
+pub(in crate::store) fn decide_for(
+    mut account: Account<'_>,
+    terms: Terms<'_>,
+    decision: &mut Decision,
+) {
+    match account {
+        Account { limits: [limit], states: States::Only(state) } => {
+            decide(&mut OneLimit { limit, state }, terms, decision);
+        }
+        _ => decide(&mut account, terms, decision),
+    }
+}
+
+/// Notes what each limit says, and returns how much of the cost they all have room for.
+#[inline]
+fn examine(accounts: &mut impl Accounts, terms: Terms<'_>, details: &mut Details) -> u64 {
+    let Terms { cost, mode, now, .. } = terms;
     let mut granted = cost.plain;
     for target in 0..accounts.count() {
         let Some(mut account) = accounts.account(target) else { continue };
+        details.allowed &= account.key_blocked_for(now) == 0;
         for limit in account.limits {
             let mut retry = 0;
             if let Some(algorithm) = &limit.algorithm {
                 let state = account.states.open(limit, now);
-                algorithm.advance(state, now);
+                state.follow_clock(now);
                 let needed = cost.share_of(limit, mode.least_of(cost.plain));
                 retry = retry_time(algorithm, state, needed, now);
                 if mode == Mode::AtMost && limit.unit().is_none() && !limit.is_slots() {
-                    granted = granted.min(algorithm.available(state));
+                    granted = granted.min(algorithm.available_at(state, now));
                 }
             } else if cost.is_barred_by(limit) {
                 retry = NEVER;
@@ -51,44 +84,48 @@ pub(in crate::store) fn decide(
             status.decided_at = now;
         }
     }
+    granted
+}
 
-    // Then the charges or blocks, and where they leave each limit.
-    let charges = details.allowed && mode != Mode::Peek;
-    details.granted = if charges { granted } else { 0 };
+/// Charges what was `granted`, or else starts blocks, and notes where that leaves each limit.
+#[inline]
+fn conclude(
+    accounts: &mut impl Accounts,
+    terms: Terms<'_>,
+    granted: Option<u64>,
+    details: &mut Details,
+) {
+    let Terms { cost, mode, lateness, now } = terms;
     let mut statuses = details.statuses_mut().iter_mut();
     for target in 0..accounts.count() {
         let Some(mut account) = accounts.account(target) else { continue };
+        let key_blocked_for = if granted.is_some() { 0 } else { account.key_blocked_for(now) };
         for (limit, status) in account.limits.iter().zip(&mut statuses) {
+            let blocks = status.is_violated() && limit.block() > 0 && mode != Mode::Peek;
             let Some(algorithm) = &limit.algorithm else {
-                status.remaining = limit.capacity;
-                status.reset = 0;
+                // A limit of zero has no state of its own to hold a block.
+                if blocks && account.key_blocked_for(now) == 0 {
+                    account.states.block_key(now + limit.block(), now);
+                }
+                describe_stateless(limit, key_blocked_for, status);
                 continue;
             };
             let state = account.states.open(limit, now);
-            if charges {
-                algorithm.charge(state, cost.share_of(limit, granted));
-            } else if status.is_violated() && mode != Mode::Peek {
-                start_block(limit, state, now);
+            let before = state.usage();
+            algorithm.advance(state, now);
+            let amount = granted.map_or(0, |granted| cost.share_of(limit, granted));
+            if amount > 0 {
+                algorithm.backdate(state, before, lateness, now);
+                algorithm.charge(state, amount);
+                state.set_blocked_until(0);
+            } else if blocks && state.blocked_until() == 0 {
+                state.set_blocked_until(now + limit.block());
             }
-            describe(algorithm, state, now, status);
+            describe(algorithm, state, key_blocked_for, now, status);
+            if amount == 0 {
+                algorithm.undo_advance(state, before);
+            }
         }
-    }
-}
-
-/// [`decide`], for a single key.
-#[inline]
-pub(in crate::store) fn decide_for(
-    mut account: Account<'_>,
-    cost: &Cost,
-    mode: Mode,
-    now: u64,
-    decision: &mut Decision,
-) {
-    match account {
-        Account { limits: [limit], states: States::Only(state) } => {
-            decide(&mut OneLimit { limit, state }, cost, mode, now, decision);
-        }
-        _ => decide(&mut account, cost, mode, now, decision),
     }
 }
 
@@ -102,21 +139,27 @@ fn retry_time(algorithm: &Algorithm, state: &State, amount: u64, now: u64) -> u6
     algorithm.wait_for(state, amount, now).max(state.blocked_until().saturating_sub(now))
 }
 
-/// Refusals during a block do not extend it.
-#[inline]
-fn start_block(limit: &PreparedLimit, state: &mut State, now: u64) {
-    if limit.block() > 0 && state.blocked_until() <= now {
-        state.set_blocked_until(now + limit.block());
-    }
-}
-
 #[inline(always)]
-fn describe(algorithm: &Algorithm, state: &State, now: u64, status: &mut LimitStatus) {
-    let blocked_for = state.blocked_until().saturating_sub(now);
+fn describe(
+    algorithm: &Algorithm,
+    state: &State,
+    key_blocked_for: u64,
+    now: u64,
+    status: &mut LimitStatus,
+) {
+    let blocked_for = state.blocked_until().saturating_sub(now).max(key_blocked_for);
     status.remaining = if blocked_for > 0 { 0 } else { algorithm.available(state) };
     status.retry = status.retry.max(blocked_for);
     status.reset = match algorithm {
         Algorithm::Slots(_) => 0,
         _ => algorithm.wait_for(state, algorithm.capacity(), now).max(blocked_for),
     };
+}
+
+fn describe_stateless(limit: &PreparedLimit, key_blocked_for: u64, status: &mut LimitStatus) {
+    status.remaining = limit.capacity;
+    status.reset = 0;
+    if limit.needs_store() {
+        status.retry = status.retry.max(key_blocked_for);
+    }
 }

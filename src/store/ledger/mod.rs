@@ -9,4 +9,4 @@ mod decide;
 
 pub(super) use account::{Account, Accounts, Cell, Cells, States};
 pub(super) use adjust::adjust;
-pub(super) use decide::{decide, decide_for};
+pub(super) use decide::{Terms, decide, decide_for};

@@ -4,16 +4,18 @@ use std::sync::Arc;
 
 use super::{entry::Entry, slots, table::Table, transaction::Transaction};
 use crate::store::{
-    Adjustment, Decision, LimitStatus, Limits, Query, StoreError, Target, ledger, wakeups::Hears,
+    Adjustment, Decision, LimitStatus, Limits, Query, StoreError, Target,
+    ledger::{self, Terms},
+    wakeups::Hears,
 };
 
 pub(super) fn decide(table: &Arc<Table>, query: &Query) -> Result<Decision, StoreError> {
     let mut decision = Decision::unlimited();
-    let watch = query.waits.then(|| table.wakeups.watch(query.keys(), Hears::All));
+    let watch = query.waits.then(|| table.wakeups.watch(query.keys(), Hears::All, &table.lines));
     match &query.targets[..] {
         [target] => with_entry(table, target, query.is_peek(), |entry, own, now| {
             let account = entry.account(own, target.limits());
-            ledger::decide_for(account, &query.cost, query.mode, now, &mut decision);
+            ledger::decide_for(account, terms(query, now), &mut decision);
             entry.set_refused(!decision.is_allowed());
         })
         .map(drop)?,
@@ -43,6 +45,11 @@ pub(super) fn adjust(table: &Table, adjustment: &Adjustment) -> Result<(), Store
     adjustment.note_time(now);
     table.wakeups.wake(&target.key);
     Ok(())
+}
+
+#[inline]
+fn terms(query: &Query, now: u64) -> Terms<'_> {
+    Terms { cost: &query.cost, mode: query.mode, lateness: query.lateness, now }
 }
 
 /// Gives `work` the key's entry, the store's own limits and the time, which it returns.
@@ -84,7 +91,7 @@ fn decide_jointly(table: &Table, query: &Query, decision: &mut Decision) -> Resu
     let context = table.context();
     let mut transaction = Transaction::new();
     transaction.open(table, &query.targets, query.is_peek());
-    ledger::decide(&mut transaction, &query.cost, query.mode, context.now, decision);
+    ledger::decide(&mut transaction, terms(query, context.now), decision);
     if !query.is_peek() {
         transaction.commit(!decision.is_allowed(), context)?;
     }

@@ -62,7 +62,8 @@ impl Entry {
         brought: Option<&'a Limits>,
     ) -> Account<'a> {
         let limits = brought.unwrap_or(own).prepared();
-        if matches!(self, Self::Inline { .. }) && (brought.is_some() || limits.len() != 1) {
+        let fits_inline = brought.is_none() && matches!(limits, [only] if only.algorithm.is_some());
+        if matches!(self, Self::Inline { .. }) && !fits_inline {
             self.move_to_heap(own);
         }
         let states = match self {

@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     key::Key,
-    store::{Limits, clock::Clock, cost::UnknownUnits, wakeups::Wakeups},
+    store::{Limits, clock::Clock, cost::UnknownUnits, lines::Lines, wakeups::Wakeups},
 };
 
 /// A full shard then fills three quarters of its 16,384 buckets, and is quick to resize or rank.
@@ -21,6 +21,7 @@ pub(super) struct Table {
     hasher: IdHasher,
     clock: Clock,
     pub wakeups: Arc<Wakeups>,
+    pub lines: Arc<Lines<u64>>,
     pub key_count: KeyCount,
     pub unknown_units: UnknownUnits,
 }
@@ -37,6 +38,7 @@ impl Table {
             hasher: IdHasher::new(),
             clock,
             wakeups: Wakeups::new(),
+            lines: Lines::unbounded(),
             key_count: KeyCount::new(max_keys, count),
             unknown_units: UnknownUnits::default(),
         }

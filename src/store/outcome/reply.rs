@@ -37,6 +37,21 @@ impl<T> Reply<T> {
         }
     }
 
+    /// Goes on with `next`, at once if the answer is known.
+    pub(crate) fn and_then<U>(
+        self,
+        next: impl FnOnce(Result<T, StoreError>) -> Reply<U> + Send + 'static,
+    ) -> Reply<U>
+    where
+        T: Send + 'static,
+        U: Send + 'static,
+    {
+        match self.now() {
+            Ok(answer) => next(answer),
+            Err(reply) => Reply::later(async move { next(reply.await).await }),
+        }
+    }
+
     /// The answer, if it was known at once.
     #[cfg(feature = "metrics")]
     pub(crate) fn ready_mut(&mut self) -> Option<&mut Result<T, StoreError>> {

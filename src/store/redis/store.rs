@@ -13,7 +13,7 @@ use crate::{
     key::Key,
     store::{
         Adjustment, Check, Decision, Limits, MemoryStore, Query, Reply, Store, StoreError, Target,
-        cost::UnknownUnits, ledger::Cells, query::Change, wakeups::Hears,
+        cost::UnknownUnits, ledger::Cells, lines::Lines, query::Change, wakeups::Hears,
     },
 };
 
@@ -40,6 +40,7 @@ struct Shared {
     names: Names,
     limits: RwLock<Limits>,
     unknown_units: UnknownUnits,
+    lines: Arc<Lines<u64>>,
 }
 
 impl RedisStore {
@@ -52,6 +53,7 @@ impl RedisStore {
             name,
             limits: RwLock::new(limits.into()),
             unknown_units: UnknownUnits::default(),
+            lines: Lines::unbounded(),
         };
         Self { shared: Arc::new(shared), on_failure: OnFailure::default() }
     }
@@ -90,7 +92,9 @@ impl RedisStore {
             return Reply::ready(Ok(check.decide(&mut no_cells, 0)));
         }
         let dispatcher = self.dispatcher();
-        let watch = query.waits.then(|| dispatcher.wakeups.watch(query.keys(), Hears::ThisNode));
+        let watch = query
+            .waits
+            .then(|| dispatcher.wakeups.watch(query.keys(), Hears::ThisNode, &self.shared.lines));
         if let Some(mut refusal) = dispatcher.recall(&check) {
             refusal.details.watch = watch;
             return Reply::ready(Ok(refusal));

@@ -5,6 +5,7 @@ mod figures;
 mod limits;
 mod operations;
 mod slots;
+mod time;
 mod units;
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};

@@ -1,3 +1,4 @@
+mod backlog;
 mod gateway;
 mod grpc;
 mod ietf;

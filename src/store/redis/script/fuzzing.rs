@@ -56,6 +56,7 @@ fn batch(limits: Limits) -> [Operation; 4] {
             keys: [key.clone()].into(),
             cost: Cost::default(),
             mode,
+            lateness: 500,
             lease_id: Some("id".into()),
         })
     };

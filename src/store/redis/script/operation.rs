@@ -10,7 +10,7 @@ use crate::{
     store::{
         Adjustment, Decision, Limits, StoreError,
         cost::Cost,
-        ledger::{self, Account, Accounts, Cells, States},
+        ledger::{self, Account, Accounts, Cells, States, Terms},
         limits::PreparedLimit,
         query::Mode,
     },
@@ -39,6 +39,8 @@ pub(in crate::store::redis) struct Check {
     pub keys: SmallVec<[StoredKey; 1]>,
     pub cost: Cost,
     pub mode: Mode,
+    /// As in [`Query`](crate::Query).
+    pub lateness: u64,
     /// `Some` exactly if a limit holds slots.
     pub lease_id: Option<Arc<str>>,
 }
@@ -123,7 +125,8 @@ impl Check {
     pub(in crate::store::redis) fn decide(&self, cells: &mut [Cells], now: u64) -> Decision {
         let mut decision = Decision::unlimited();
         let mut accounts = KeysWithCells { keys: &self.keys, cells };
-        ledger::decide(&mut accounts, &self.cost, self.mode, now, &mut decision);
+        let terms = Terms { cost: &self.cost, mode: self.mode, lateness: self.lateness, now };
+        ledger::decide(&mut accounts, terms, &mut decision);
         decision
     }
 
@@ -140,6 +143,7 @@ impl Check {
     /// Whether they differ only in their keys and lease ids.
     pub(super) fn asks_the_same_as(&self, other: &Self) -> bool {
         self.mode == other.mode
+            && self.lateness == other.lateness
             && self.cost == other.cost
             && self.keys.iter().map(|key| &key.limits).eq(other.keys.iter().map(|key| &key.limits))
     }

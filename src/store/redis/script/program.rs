@@ -14,9 +14,12 @@ use super::{
     keys::KeyList,
     operation::{Check, Lease, Operation, Setting, StoredKey},
 };
-use crate::store::{
-    limits::PreparedLimit,
-    query::{Adjustment, Change, Mode, Peak},
+use crate::{
+    limit::amount::ONE,
+    store::{
+        limits::{KEY_BLOCK, PreparedLimit},
+        query::{Adjustment, Change, Mode, Peak},
+    },
 };
 
 #[derive(Default)]
@@ -114,13 +117,11 @@ fn template(operation: &Operation) -> Value {
 fn check_template(check: &Check) -> Value {
     let mut shares = Vec::new();
     for key in &check.keys {
-        for (position, limit) in key.limits_with_state().enumerate() {
-            let mut share = share(limit);
+        let limits = key.limits.prepared().iter().filter(|limit| limit.needs_store());
+        for (position, limit) in limits.enumerate() {
+            let mut share = check_share(check, limit);
             share["starts_key"] = (position == 0).into();
             share["block"] = limit.block().into();
-            if let Some(unit) = limit.unit() {
-                share["cost"] = check.cost.of(unit).to_string().into();
-            }
             shares.push(share);
         }
     }
@@ -133,10 +134,24 @@ fn check_template(check: &Check) -> Value {
         "operation": "check",
         "mode": mode,
         "amount": check.cost.plain.to_string(),
+        "lateness": check.lateness,
         "is_barred": check.is_barred(),
         "has_lease": check.lease_id.is_some(),
         "shares": shares,
     })
+}
+
+fn check_share(check: &Check, limit: &PreparedLimit) -> Value {
+    if limit.blocks_key() {
+        // The cell of the key's block stands in. It has room for no cost, and so starts the block.
+        let cost = if check.cost.is_barred_by(limit) { ONE } else { 0 };
+        return json!({ "head": format::head(&KEY_BLOCK), "cost": cost.to_string() });
+    }
+    let mut share = share(limit);
+    if let Some(unit) = limit.unit() {
+        share["cost"] = check.cost.of(unit).to_string().into();
+    }
+    share
 }
 
 fn adjustment_template(key: &StoredKey, adjustment: &Adjustment) -> Value {

@@ -17,21 +17,23 @@ local function new_cell(limit, at, used, blocked_until)
   return cell
 end
 
--- Moves a cell onto a clock that has been set back.
-local function rewind(cell)
+-- Moves a cell onto a clock that has been set back, and says whether it had to.
+local function follow_clock(cell)
   local by = cell.at - now
+  if by <= MAX_SKEW then
+    return false
+  end
   cell.at = now
   cell.blocked_until = math.max(cell.blocked_until - by, 0)
   for _, bucket in ipairs(cell.log or {}) do
     bucket.last_charged = math.max(bucket.last_charged - by, 0)
   end
+  return true
 end
 
 -- Gives back the quota that time has earned.
 local function advance(cell)
-  if cell.at > now + MAX_SKEW then
-    rewind(cell)
-  end
+  follow_clock(cell)
   local limit = cell.limit
   local log = cell.log
   local elapsed = now - cell.at
@@ -52,6 +54,24 @@ local function advance(cell)
   if elapsed > 0 and (log or cell.used == 0) then
     cell.at = now
   end
+  -- Otherwise a block that is over stays noted, so that retries cannot start another.
+  if cell.used == 0 and cell.blocked_until <= now then
+    cell.blocked_until = 0
+  end
+end
+
+-- If the cell has filled up since it had `used` at `at`, sets it back to that moment, by at most
+-- `lateness`.
+local function backdate(cell, at, used, lateness)
+  if used == 0 or cell.used ~= 0 or cell.log then
+    return
+  end
+  local limit = cell.limit
+  local time_to_fill = divide_up(used, limit.gain) + 0
+  if limit.algorithm ~= 'gcra' then
+    time_to_fill = time_to_fill * limit.period
+  end
+  cell.at = math.max(at + time_to_fill, now - lateness)
 end
 
 local function fits(cell, amount)
@@ -137,11 +157,8 @@ local function credit(cell, amount, charged_at, peak)
   cell.used = subtract(cell.used, amount)
 end
 
--- A new cell for `limit`, with the usage of `old` if the algorithm is the same.
-local function adopt(old, limit)
-  if old.limit.algorithm ~= limit.algorithm then
-    return new_cell(limit, 0, 0, 0)
-  end
+-- An advanced cell for `limit`, with the usage of `old` capped at its capacity.
+local function convert(old, limit)
   local cell = new_cell(limit, old.at, old.used, old.blocked_until)
   if old.log then
     cell.log = old.log
@@ -149,6 +166,28 @@ local function adopt(old, limit)
   else
     local used = least(divide_up(old.used, old.limit.scale), limit.capacity)
     cell.used = multiply(used, limit.scale)
+  end
+  advance(cell)
+  return cell
+end
+
+-- A new cell for `limit`. Under the same algorithm it has the usage of `old`, refilled at the
+-- better of the two rates.
+local function adopt(old, limit)
+  if old.limit.algorithm ~= limit.algorithm then
+    return new_cell(limit, now, 0, 0)
+  end
+  -- A copy, so that a peek leaves the cell's time alone. A log may lose what has expired.
+  local advanced = old.log and old or new_cell(old.limit, old.at, old.used, old.blocked_until)
+  advance(advanced)
+  local cell = convert(advanced, limit)
+  if limit.algorithm == 'gcra' or limit.algorithm == 'token_bucket' then
+    local changed_early = convert(old, limit)
+    local is_earlier = changed_early.used == cell.used and changed_early.at < cell.at
+    if is_earlier or subtract(cell.used, changed_early.used) ~= 0 then
+      cell.at = changed_early.at
+      cell.used = changed_early.used
+    end
   end
   return cell
 end

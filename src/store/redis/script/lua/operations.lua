@@ -6,6 +6,9 @@ local YES_HELD_BEFORE = 'h'
 local NO = 'n'
 local BAD_KEY = 'e'
 
+-- Of the cell that holds a block on a whole key.
+local KEY_BLOCK_ID = 'b'
+
 local program = ARGV[2] and cjson.decode(ARGV[2]) or { templates = {}, operands = {} }
 general_keys = general_keys or {}
 local cells_of = read_cells(general_keys)
@@ -27,23 +30,28 @@ local function next_leases()
   return lease_sets[index]
 end
 
--- The cell of `limit`, brought up to now. A peek gets a copy if the limit is new or has changed.
-local function open(cells, limit, is_peek)
+-- Where the cell with this id is, or would go.
+local function index_of(cells, id)
   local index = 1
-  while cells[index] and cells[index].limit.id ~= limit.id do
+  while cells[index] and cells[index].limit.id ~= id do
     index = index + 1
   end
+  return index
+end
+
+-- The cell of `limit`, not yet advanced. A peek gets a copy if the limit is new or has changed.
+local function open(cells, limit, is_peek)
+  local index = index_of(cells, limit.id)
   local cell = cells[index]
   if cell then
-    if not is_peek and (cell.limit ~= limit or cell.at > now + MAX_SKEW) then
+    local has_moved = follow_clock(cell)
+    if not is_peek and (has_moved or cell.limit ~= limit) then
       cells.changed = true
     end
-    advance(cell)
     if cell.limit == limit then
       return cell
     end
     cell = adopt(cell, limit)
-    advance(cell)
   else
     cell = new_cell(limit, now, 0, 0)
   end
@@ -51,6 +59,11 @@ local function open(cells, limit, is_peek)
     cells[index] = cell
   end
   return cell
+end
+
+local function is_key_blocked(cells, is_peek)
+  local cell = cells[index_of(cells, KEY_BLOCK_ID)]
+  return cell and open(cells, cell.limit, is_peek).blocked_until > now
 end
 
 -- Whether the share's lease set has room for `lease_id`. Tells the client how many others it holds.
@@ -78,8 +91,14 @@ local function decide(check, lease_id)
   local held_before = false
   for i = 1, #shares do
     local share = shares[i]
+    if share.starts_key and is_key_blocked(share.cells, is_peek) then
+      allowed = false
+    end
     local cell = open(share.cells, share.limit, is_peek)
     share.cell = cell
+    share.at_before = cell.at
+    share.used_before = cell.used
+    advance(cell)
     local passes
     if share.leases then
       passes = has_slot(share, lease_id)
@@ -94,28 +113,35 @@ local function decide(check, lease_id)
       allowed = false
     elseif not passes then
       allowed = false
-      if share.block > 0 and not is_peek then
+      if share.block > 0 and cell.blocked_until == 0 and not is_peek then
         cell.blocked_until = now + share.block
         share.cells.changed = true
       end
     end
   end
+
+  -- Then the charges. A cell that gets none goes back to its own time, as if it were not written.
+  local charges = allowed and not is_peek
+  for i = 1, #shares do
+    local share = shares[i]
+    local cell = share.cell
+    local cost = share.cost or granted
+    if charges and share.leases then
+      grant_lease(share.leases, lease_id, share.was_held)
+    elseif charges and cost ~= 0 then
+      if check.lateness > 0 then
+        backdate(cell, share.at_before, share.used_before, check.lateness)
+      end
+      charge(cell, cost)
+      cell.blocked_until = 0
+      share.cells.changed = true
+    elseif not cell.log then
+      cell.at = share.at_before
+      cell.used = share.used_before
+    end
+  end
   if not allowed then
     return NO
-  end
-
-  -- Then the charges.
-  if not is_peek then
-    for i = 1, #shares do
-      local share = shares[i]
-      local cost = share.cost or granted
-      if share.leases then
-        grant_lease(share.leases, lease_id, share.was_held)
-      elseif cost ~= 0 then
-        charge(share.cell, cost)
-        share.cells.changed = true
-      end
-    end
   end
   return held_before and YES_HELD_BEFORE or YES
 end
@@ -162,7 +188,9 @@ function operations.adjust(adjustment)
   end
   if adjustment.change == 'surcharge' then
     for _, share in ipairs(adjustment.shares) do
-      charge(open(cells, share.limit), adjustment.amount)
+      local cell = open(cells, share.limit)
+      advance(cell)
+      charge(cell, adjustment.amount)
       cells.changed = true
     end
     return YES
@@ -208,7 +236,7 @@ end
 
 -- The checks on a plain key whose value was too unusual for the shortcut.
 local function decide_plain(cells, position, count)
-  local check = { mode = 'take', shares = {} }
+  local check = { mode = 'take', lateness = 0, shares = {} }
   repeat
     local head, _, _, _, cost, _, is_last, next_position = struct.unpack(PLAN_LIMIT, plan, position)
     local limit = decode_limit(head)
@@ -216,6 +244,7 @@ local function decide_plain(cells, position, count)
     table.insert(check.shares, share)
     position = next_position
   until is_last == 1
+  check.shares[1].starts_key = true
   for _ = 1, count do
     if decide(check) == NO then
       return

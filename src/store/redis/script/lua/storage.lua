@@ -59,7 +59,7 @@ local function decode_cells(value)
 end
 
 local function encode_cell(cell)
-  local blocked_until = cell.blocked_until > now and text(cell.blocked_until) or '0'
+  local blocked_until = cell.blocked_until == 0 and '0' or text(cell.blocked_until)
   local line =
     cell.limit.head .. ' ' .. text(cell.at) .. ' ' .. text(cell.used) .. ' ' .. blocked_until
   if cell.log then
