@@ -3,6 +3,7 @@ use http::{HeaderName, header::COOKIE, request::Parts};
 use super::{
     Key, KeyError, KeyExtractor,
     header::{Source, only_value},
+    percent,
     value::Kind,
 };
 
@@ -11,10 +12,14 @@ use super::{
 /// The value is taken as bytes, without surrounding quotes, and treated as a credential. A cookie
 /// repeated with different values is a 400. A client can invent values, so check them first or
 /// add a limit on the address.
+///
+/// Needless escapes make no difference: `%61` is `a`, and `%3d` is `%3D`. If the app decodes its
+/// cookies, also use [`percent_decoded`](Self::percent_decoded).
 #[derive(Debug, Clone)]
 pub struct Cookie {
     pub(super) name: String,
     source: Source,
+    percent_decoded: bool,
 }
 
 impl Cookie {
@@ -31,23 +36,48 @@ impl Cookie {
             HeaderName::try_from(name).is_ok(),
             "{name:?} is not a valid cookie name; a good one is \"sid\""
         );
-        Self { name: name.to_owned(), source: Source::new(Kind::Cookie, name) }
+        Self {
+            name: name.to_owned(),
+            source: Source::new(Kind::Cookie, name),
+            percent_decoded: false,
+        }
+    }
+
+    /// Decodes every escape, so that `a%3Db` and `a=b` are one key, as they are one value to an
+    /// app that decodes its cookies.
+    ///
+    /// Turning this on gives each value that holds an escape a new stored key, once.
+    #[must_use]
+    pub fn percent_decoded(self) -> Self {
+        Self { percent_decoded: true, ..self }
     }
 
     /// The key of requests that carry `value`, to peek at or reset it.
     pub fn key_for(&self, value: impl AsRef<[u8]>) -> Key {
-        self.source.key(value.as_ref())
+        self.key(unquoted(value.as_ref()))
+    }
+
+    fn key(&self, value: &[u8]) -> Key {
+        if !value.contains(&b'%') {
+            return self.source.key(value);
+        }
+        let decodes = |byte| self.percent_decoded || percent::is_never_escaped(byte);
+        self.source.key(&percent::normalize(value, decodes))
+    }
+
+    /// Apps that decode values decode names too, so an escaped name must not hide the real cookie
+    /// behind a decoy.
+    fn is_named(&self, name: &[u8]) -> bool {
+        let wanted = self.name.as_bytes();
+        name == wanted || (name.contains(&b'%') && *percent::normalize(name, |_| true) == *wanted)
     }
 
     /// Works on bytes, because a neighbouring cookie that is not UTF-8 must not hide this one.
     pub(super) fn values<'a>(&'a self, request: &'a Parts) -> impl Iterator<Item = &'a [u8]> {
         let lines = request.headers.get_all(COOKIE).into_iter();
         lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b';')).filter_map(|pair| {
-            let rest = pair.trim_ascii().strip_prefix(self.name.as_bytes())?;
-            match rest.trim_ascii().strip_prefix(b"=")?.trim_ascii() {
-                [b'"', quoted @ .., b'"'] => Some(quoted),
-                value => Some(value),
-            }
+            let equals = pair.iter().position(|&byte| byte == b'=')?;
+            self.is_named(pair[..equals].trim_ascii()).then(|| unquoted(&pair[equals + 1..]))
         })
     }
 }
@@ -55,6 +85,13 @@ impl Cookie {
 impl KeyExtractor for Cookie {
     fn extract(&self, request: &Parts) -> Result<Key, KeyError> {
         only_value(self.values(request), format_args!("{} cookie", self.name))
-            .map(|value| self.key_for(value))
+            .map(|value| self.key(value))
+    }
+}
+
+fn unquoted(value: &[u8]) -> &[u8] {
+    match value.trim_ascii() {
+        [b'"', quoted @ .., b'"'] => quoted,
+        value => value,
     }
 }

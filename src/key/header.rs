@@ -1,13 +1,20 @@
 use std::fmt::Display;
 
-use http::{HeaderName, request::Parts};
+use http::{
+    HeaderName,
+    header::{AUTHORIZATION, PROXY_AUTHORIZATION},
+    request::Parts,
+};
 
-use super::{Key, KeyError, KeyExtractor, value::Kind};
+use super::{Key, KeyError, KeyExtractor, authorization, value::Kind};
 
 /// Keys by a header's value, such as an API key.
 ///
 /// The value is taken as bytes, without surrounding spaces, and treated as a credential. A header
 /// repeated with different values is a 400, since the app might honour another than the limiter.
+///
+/// In `Authorization` and `Proxy-Authorization`, the scheme's letter case, the spaces after it and
+/// the padding of `Basic` credentials make no difference.
 #[derive(Debug, Clone)]
 pub struct Header {
     name: HeaderName,
@@ -31,7 +38,13 @@ impl Header {
 
     /// The key of requests that carry `value`, to peek at or reset it.
     pub fn key_for(&self, value: impl AsRef<[u8]>) -> Key {
-        self.source.key(value.as_ref())
+        let value = value.as_ref().trim_ascii();
+        if (self.name == AUTHORIZATION || self.name == PROXY_AUTHORIZATION)
+            && let Some(usual) = authorization::usual_spelling(value)
+        {
+            return self.source.key(&usual);
+        }
+        self.source.key(value)
     }
 }
 

@@ -20,6 +20,7 @@
 //! let layer = RateLimitLayer::new((client, key::Route), MemoryStore::new(Limit::per_minute(60)));
 //! ```
 
+mod authorization;
 mod combine;
 mod cookie;
 mod error;
@@ -31,6 +32,7 @@ mod global;
 mod header;
 mod host;
 pub(crate) mod ip;
+mod percent;
 mod route;
 mod user;
 pub(crate) mod value;

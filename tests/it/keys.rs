@@ -8,7 +8,7 @@ use tower_quota::{
     key::{self, ForwardingHeader},
 };
 
-fn parts(peer: &str, headers: &[(&'static str, &[u8])]) -> Parts {
+pub fn parts(peer: &str, headers: &[(&'static str, &[u8])]) -> Parts {
     let (mut parts, ()) = Request::new(()).into_parts();
     parts.extensions.insert(SocketAddr::new(peer.parse().unwrap(), 1));
     for (name, value) in headers {
@@ -17,7 +17,7 @@ fn parts(peer: &str, headers: &[(&'static str, &[u8])]) -> Parts {
     parts
 }
 
-fn address(text: &str) -> Key {
+pub fn address(text: &str) -> Key {
     text.parse::<IpAddr>().unwrap().into()
 }
 
