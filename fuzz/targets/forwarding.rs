@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use http::{HeaderValue, Request};
 use tower_quota::{
     Key, KeyExtractor,
-    key::{Cookie, ForwardingHeader, Ip},
+    key::{Cookie, ForwardingHeader, Header, Ip},
 };
 
 fn key(extractor: &impl KeyExtractor, name: &'static str, value: &[u8]) -> Option<Key> {
@@ -18,6 +18,10 @@ fn key(extractor: &impl KeyExtractor, name: &'static str, value: &[u8]) -> Optio
 
 libfuzzer_sys::fuzz_target!(|written: &[u8]| {
     key(&Cookie::new("for"), "cookie", written);
+    key(&Cookie::new("for").percent_decoded(), "cookie", written);
+    key(&Header::new("authorization"), "authorization", &[b"Basic ", written].concat());
+    key(&Header::new("authorization"), "authorization", written);
+    key(&Ip::new().trusted_hops(9).ends_in_port(), "x-forwarded-for", written);
     for (header, name, appended) in [
         (ForwardingHeader::XForwardedFor, "x-forwarded-for", ", 203.0.113.7:80"),
         (ForwardingHeader::Forwarded, "forwarded", ", for=\"203.0.113.7:80\";proto=https"),

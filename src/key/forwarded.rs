@@ -18,6 +18,8 @@ pub enum ForwardingHeader {
     /// `CF-Connecting-IP`.
     CfConnectingIp,
     /// Another header that holds an address or a list of them, such as `Fly-Client-IP`.
+    ///
+    /// `CloudFront-Viewer-Address` is known to [end in a port](super::Ip::ends_in_port).
     Other(HeaderName),
 }
 
@@ -26,6 +28,7 @@ impl ForwardingHeader {
     pub(super) fn nearest_first<'a>(
         &self,
         headers: &'a HeaderMap,
+        ends_in_port: bool,
     ) -> impl Iterator<Item = Option<IpAddr>> + 'a {
         let lines = match self {
             Self::XForwardedFor => {
@@ -39,11 +42,13 @@ impl ForwardingHeader {
             Self::Other(name) => headers.get_all(name),
         };
         let has_parameters = *self == Self::Forwarded;
-        lines
-            .into_iter()
-            .rev()
-            .flat_map(|line| split_from_right(line.as_bytes(), b','))
-            .map(move |entry| address(if has_parameters { for_parameter(entry)? } else { entry }))
+        let ends_in_port = ends_in_port
+            || matches!(self, Self::Other(name) if name.as_str() == "cloudfront-viewer-address");
+        lines.into_iter().rev().flat_map(|line| split_from_right(line.as_bytes(), b',')).map(
+            move |entry| {
+                address(if has_parameters { for_parameter(entry)? } else { entry }, ends_in_port)
+            },
+        )
     }
 }
 
@@ -75,7 +80,7 @@ fn for_parameter(element: &[u8]) -> Option<&[u8]> {
 }
 
 /// An address, perhaps with quotes, brackets, a zone or a port.
-fn address(entry: &[u8]) -> Option<IpAddr> {
+fn address(entry: &[u8], ends_in_port: bool) -> Option<IpAddr> {
     let entry = match entry.trim_ascii() {
         [b'"', quoted @ .., b'"'] => quoted,
         entry => entry,
@@ -86,9 +91,14 @@ fn address(entry: &[u8]) -> Option<IpAddr> {
         return bare(inside)
             .filter(|_| rest.is_empty() || rest.strip_prefix(':').is_some_and(is_port));
     }
-    bare(text).or_else(|| {
-        text.rsplit_once(':').filter(|(_, port)| is_port(port)).and_then(|(host, _)| bare(host))
-    })
+    let before_port =
+        || text.rsplit_once(':').filter(|(_, port)| is_port(port)).and_then(|(host, _)| bare(host));
+    // `2001:db8::1:443` can be read either way.
+    if ends_in_port {
+        before_port().or_else(|| bare(text))
+    } else {
+        bare(text).or_else(before_port)
+    }
 }
 
 fn bare(text: &str) -> Option<IpAddr> {

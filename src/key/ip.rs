@@ -4,14 +4,20 @@ use std::{
 };
 
 use http::{Extensions, request::Parts};
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv4Net};
 
 use super::{ForwardingHeader, Key, KeyError, KeyExtractor};
 
 const NO_PEER: &str = "the request has no peer address: serve an axum app with \
     `app.into_make_service_with_connect_info::<SocketAddr>()`, enable this crate's `tonic` \
     feature for tonic, insert a `SocketAddr` extension in a hyper service, or in a test add \
-    `MockConnectInfo` after the limiter";
+    `MockConnectInfo` after the limiter; behind a proxy on a Unix socket, use \
+    `key::Ip::new().trusted_hops(1)`";
+
+const NOT_FORWARDED: &str = "the request has neither a peer address nor an address in its \
+    forwarding header: make the proxy set `X-Forwarded-For`, name the header that it does set \
+    with `key::Ip::header`, or serve an axum app with \
+    `app.into_make_service_with_connect_info::<SocketAddr>()`";
 
 /// Keys by the client's address.
 ///
@@ -32,6 +38,7 @@ const NO_PEER: &str = "the request has no peer address: serve an axum app with \
 pub struct Ip {
     trust: Trust,
     header: ForwardingHeader,
+    ends_in_port: bool,
     ipv6_prefix: u8,
 }
 
@@ -44,19 +51,25 @@ enum Trust {
 impl Ip {
     /// The peer's address, with IPv6 clients grouped by /56.
     pub fn new() -> Self {
-        Self { trust: Trust::Hops(0), header: ForwardingHeader::XForwardedFor, ipv6_prefix: 56 }
+        Self {
+            trust: Trust::Hops(0),
+            header: ForwardingHeader::XForwardedFor,
+            ends_in_port: false,
+            ipv6_prefix: 56,
+        }
     }
 
     /// Believes what proxies in these networks say. Replaces [`trusted_hops`](Self::trusted_hops).
     pub fn trusted_proxies(mut self, networks: impl IntoIterator<Item = IpNet>) -> Self {
-        self.trust = Trust::Proxies(networks.into_iter().collect());
+        self.trust = Trust::Proxies(networks.into_iter().map(unmapped).collect());
         self
     }
 
     /// Believes the nearest `hops` proxies, whatever their addresses. Replaces
     /// [`trusted_proxies`](Self::trusted_proxies).
     ///
-    /// Safe only if no client can reach the app around them.
+    /// Safe only if no client can reach the app around them. It needs no peer address, so it also
+    /// works on a Unix socket.
     pub fn trusted_hops(mut self, hops: usize) -> Self {
         self.trust = Trust::Hops(hops);
         self
@@ -67,6 +80,14 @@ impl Ip {
     /// No header is read until you also say whom to trust.
     pub fn header(mut self, header: ForwardingHeader) -> Self {
         self.header = header;
+        self
+    }
+
+    /// Says that proxies end every entry of the header with a port.
+    ///
+    /// Without this, the `443` of an unbracketed `2001:db8::1:443` is read as part of the address.
+    pub fn ends_in_port(mut self) -> Self {
+        self.ends_in_port = true;
         self
     }
 
@@ -108,16 +129,27 @@ impl Ip {
         }
     }
 
-    fn client_behind(&self, peer: IpAddr, request: &Parts) -> IpAddr {
-        let mut client = peer;
-        for (walked, entry) in self.header.nearest_first(&request.headers).enumerate() {
+    /// The client that a trusted peer names, if it names one.
+    fn forwarded_client(&self, request: &Parts) -> Option<IpAddr> {
+        let entries = self.header.nearest_first(&request.headers, self.ends_in_port);
+        let mut client = None;
+        for (walked, entry) in entries.enumerate() {
             let Some(address) = entry else { break };
-            client = address;
-            if !self.trusts(client, walked + 1) {
+            client = Some(address);
+            if !self.trusts(address, walked + 1) {
                 break;
             }
         }
         client
+    }
+
+    /// Only hops can be trusted here. To trust networks unseen would let anyone choose a key in an
+    /// app that merely forgot its `ConnectInfo`.
+    fn client_without_peer(&self, request: &Parts) -> Result<IpAddr, KeyError> {
+        if !matches!(self.trust, Trust::Hops(1..)) {
+            return Err(KeyError::misconfigured(NO_PEER));
+        }
+        self.forwarded_client(request).ok_or_else(|| KeyError::misconfigured(NOT_FORWARDED))
     }
 }
 
@@ -130,13 +162,25 @@ impl Default for Ip {
 impl KeyExtractor for Ip {
     #[inline]
     fn extract(&self, request: &Parts) -> Result<Key, KeyError> {
-        let peer = peer(&request.extensions).ok_or_else(|| KeyError::misconfigured(NO_PEER))?.ip();
-        Ok(self.key_for(if self.trusts(peer, 0) {
-            self.client_behind(peer, request)
-        } else {
-            peer
-        }))
+        let client = match peer(&request.extensions).map(SocketAddr::ip) {
+            Some(peer) if self.trusts(peer, 0) => self.forwarded_client(request).unwrap_or(peer),
+            Some(peer) => peer,
+            None => self.client_without_peer(request)?,
+        };
+        Ok(self.key_for(client))
     }
+}
+
+/// `::ffff:10.0.0.0/104` as `10.0.0.0/8`. A wider network, such as `::/0`, gains no IPv4 peers.
+fn unmapped(network: IpNet) -> IpNet {
+    if let IpNet::V6(mapped) = network
+        && let Some(address) = mapped.addr().to_ipv4_mapped()
+        && let Some(bits) = mapped.prefix_len().checked_sub(96)
+        && let Ok(plain) = Ipv4Net::new(address, bits)
+    {
+        return plain.into();
+    }
+    network
 }
 
 #[inline]

@@ -17,7 +17,7 @@ pub fn parts(peer: &str, headers: &[(&'static str, &[u8])]) -> Parts {
     parts
 }
 
-pub fn address(text: &str) -> Key {
+fn address(text: &str) -> Key {
     text.parse::<IpAddr>().unwrap().into()
 }
 
@@ -103,6 +103,66 @@ fn only_the_chosen_header_is_read() {
             "{value}"
         );
     }
+}
+
+#[test]
+fn a_trusted_network_matches_whether_it_or_the_peer_is_mapped() {
+    let trusting = |network: &str| key::Ip::new().trusted_proxies([network.parse().unwrap()]);
+    let chain = [("x-forwarded-for", &b"203.0.113.7, 10.0.0.3, ::ffff:10.0.0.2"[..])];
+    for network in ["10.0.0.0/8", "::ffff:10.0.0.0/104"] {
+        for (peer, client) in [
+            ("10.0.0.1", "203.0.113.7"),
+            ("::ffff:10.0.0.1", "203.0.113.7"),
+            ("192.0.2.1", "192.0.2.1"),
+        ] {
+            assert_eq!(trusting(network).extract(&parts(peer, &chain)).unwrap(), address(client));
+        }
+    }
+    assert_eq!(trusting("::/0").extract(&parts("10.0.0.1", &chain)).unwrap(), address("10.0.0.1"));
+}
+
+#[test]
+fn without_a_peer_only_trusted_hops_name_the_client() {
+    let without_peer = |ip: key::Ip, chain: &[u8]| {
+        let mut request = parts("::1", &[("x-forwarded-for", chain)]);
+        request.extensions.clear();
+        ip.extract(&request)
+    };
+    let hops = |hops| key::Ip::new().trusted_hops(hops);
+    let chain = b"192.0.2.1, 203.0.113.7";
+    assert_eq!(without_peer(hops(1), chain).unwrap(), address("203.0.113.7"));
+    assert_eq!(without_peer(hops(2), chain).unwrap(), address("192.0.2.1"));
+    for ip in [hops(0), behind_proxies()] {
+        assert!(without_peer(ip, chain).unwrap_err().to_string().contains("trusted_hops"));
+    }
+    let error = without_peer(hops(1), b"192.0.2.1, unix:").unwrap_err();
+    assert!(!error.is_missing() && error.to_string().contains("X-Forwarded-For"));
+}
+
+#[test]
+fn a_port_that_is_always_there_is_never_part_of_the_address() {
+    let ip = key::Ip::new().trusted_hops(1).ipv6_prefix(128);
+    let cloudfront = ForwardingHeader::Other("CloudFront-Viewer-Address".parse().unwrap());
+    for (entry, client) in [
+        ("2001:db8::1:443", "2001:db8::1"),
+        ("2001:db8::1:46532", "2001:db8::1"),
+        ("2001:db8::a:b:c:d:443", "2001:db8::a:b:c:d"),
+        ("2001:db8:::443", "2001:db8::"),
+        ("2001:db8:1:2:3:4:5:6:443", "2001:db8:1:2:3:4:5:6"),
+        ("[2001:db8::1]:443", "2001:db8::1"),
+        ("203.0.113.7:443", "203.0.113.7"),
+        ("203.0.113.7", "203.0.113.7"),
+    ] {
+        for (ip, name) in [
+            (ip.clone().ends_in_port(), "x-forwarded-for"),
+            (ip.clone().header(cloudfront.clone()), "cloudfront-viewer-address"),
+        ] {
+            let request = parts("10.0.0.1", &[(name, entry.as_bytes())]);
+            assert_eq!(ip.extract(&request).unwrap(), address(client), "{entry}");
+        }
+    }
+    let request = parts("10.0.0.1", &[("x-forwarded-for", b"2001:db8::1:443")]);
+    assert_eq!(ip.extract(&request).unwrap(), address("2001:db8::1:443"));
 }
 
 #[test]
