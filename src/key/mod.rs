@@ -7,7 +7,8 @@
 //! | `Visitor` (feature `cookies`) | a signed cookie that the layer issues |
 //! | [`User`] | the [`UserId`] that the app's auth layer set |
 //! | [`Extension`] | any request extension |
-//! | [`Route`], [`Host`] | method and route; destination host |
+//! | `MatchedRoute` (feature `axum`) | method and route, with one key for all that did not match |
+//! | [`Route`], [`Host`] | method and route, or else path; destination host |
 //! | [`Global`] | one key for all |
 //! | [`from_fn`] | a closure's result |
 //!
@@ -32,6 +33,8 @@ mod global;
 mod header;
 mod host;
 pub(crate) mod ip;
+#[cfg(feature = "axum")]
+mod matched_route;
 mod percent;
 mod route;
 mod user;
@@ -51,6 +54,8 @@ pub use header::Header;
 pub use host::Host;
 pub use ip::Ip;
 pub use ipnet::IpNet;
+#[cfg(feature = "axum")]
+pub use matched_route::MatchedRoute;
 pub use route::Route;
 pub use user::{User, UserId};
 pub use value::Key;

@@ -6,6 +6,8 @@ use super::{Key, KeyError, KeyExtractor, value::Kind};
 ///
 /// Where axum matched no route (a fallback, hyper, tonic) the path itself is the route. `HEAD`
 /// counts as `GET`, since it runs the same handler.
+///
+/// Each made-up path or method is a new key, with a new quota. With axum, prefer `MatchedRoute`.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Route;
 
@@ -15,8 +17,12 @@ impl KeyExtractor for Route {
         #[cfg(feature = "axum")]
         let route = request.extensions.get().map_or(route, axum::extract::MatchedPath::as_str);
         let method = if request.method == Method::HEAD { "GET" } else { request.method.as_str() };
-        let mut prefix = smallvec::SmallVec::<[u8; 16]>::from_slice(method.as_bytes());
-        prefix.push(b' ');
-        Ok(Key::joined(Kind::Route, &prefix, route.as_bytes()))
+        Ok(route_key(method, route))
     }
+}
+
+pub(super) fn route_key(method: &str, route: &str) -> Key {
+    let mut prefix = smallvec::SmallVec::<[u8; 16]>::from_slice(method.as_bytes());
+    prefix.push(b' ');
+    Key::joined(Kind::Route, &prefix, route.as_bytes())
 }

@@ -5,6 +5,7 @@ mod api;
 mod behaviour;
 mod examples;
 mod keys;
+mod keys_routes;
 mod keys_spelling;
 mod layer;
 mod limit_text;
