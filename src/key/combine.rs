@@ -43,6 +43,10 @@ impl<A: KeyExtractor, B: KeyExtractor> KeyExtractor for Or<A, B> {
     fn fallbacks(&self) -> u8 {
         self.first.fallbacks().saturating_add(self.fallback.fallbacks()).saturating_add(1)
     }
+
+    fn uses_peer(&self, request: &Parts) -> bool {
+        self.first.uses_peer(request) || self.fallback.uses_peer(request)
+    }
 }
 
 macro_rules! tuple_extractor {
@@ -57,6 +61,10 @@ macro_rules! tuple_extractor {
                 let key = self.0.extract_issuing(request, cookies)?;
                 $(let key = Key::pair(&key, &self.$index.extract_issuing(request, cookies)?);)*
                 Ok(key)
+            }
+
+            fn uses_peer(&self, request: &Parts) -> bool {
+                self.0.uses_peer(request) $(|| self.$index.uses_peer(request))*
             }
         }
     };

@@ -77,6 +77,15 @@ pub trait KeyExtractor: Send + Sync + 'static {
     fn fallbacks(&self) -> u8 {
         0
     }
+
+    /// Whether this key, a part of it or a fallback takes the request's peer for the client.
+    ///
+    /// The layer asks on a refusal, to warn of a load balancer that is not trusted. Only a wrapper
+    /// needs it, to forward it.
+    fn uses_peer(&self, request: &Parts) -> bool {
+        let _ = request;
+        false
+    }
 }
 
 macro_rules! pointer_extractors {
@@ -92,6 +101,10 @@ macro_rules! pointer_extractors {
 
             fn fallbacks(&self) -> u8 {
                 K::fallbacks(self)
+            }
+
+            fn uses_peer(&self, request: &Parts) -> bool {
+                K::uses_peer(self, request)
             }
         }
     )*};

@@ -169,6 +169,12 @@ impl KeyExtractor for Ip {
         };
         Ok(self.key_for(client))
     }
+
+    fn uses_peer(&self, request: &Parts) -> bool {
+        peer(&request.extensions).is_some_and(|peer| {
+            !self.trusts(peer.ip(), 0) || self.forwarded_client(request).is_none()
+        })
+    }
 }
 
 /// `::ffff:10.0.0.0/104` as `10.0.0.0/8`. A wider network, such as `::/0`, gains no IPv4 peers.

@@ -189,6 +189,10 @@ impl KeyExtractor for Visitor {
         }
         self.fallback.extract(request)
     }
+
+    fn uses_peer(&self, request: &Parts) -> bool {
+        !self.required && self.fallback.uses_peer(request)
+    }
 }
 
 impl fmt::Debug for Visitor {

@@ -9,12 +9,12 @@ use super::{
     admission::{Admission, Refund},
     options::{MissingKey, Options},
     quota::Quota,
-    reporting::Fault,
+    reporting::{Fault, RefusedKeys},
     response::{headers::Headers, rejection},
     shadow,
 };
 use crate::{
-    key::{IssuedCookies, Key, KeyError, KeyExtractor},
+    key::{IssuedCookies, KeyError, KeyExtractor},
     store::{Decision, Permit, Query, Reply, Store, StoreError, Target},
 };
 
@@ -172,8 +172,12 @@ impl<K: KeyExtractor, S: Store> Limiter<K, S> {
     }
 
     fn report_refusal(&self, request: &Parts, query: &Query, decision: &Decision) {
-        let Some(key): Option<&Key> = query.keys().next() else { return };
-        self.options.reporter.refused(request, key);
+        let uses_peer = || {
+            self.extractor.uses_peer(request)
+                || self.options.clauses.iter().any(|clause| clause.extractor.uses_peer(request))
+        };
+        self.options.reporter.refused(request, query, uses_peer);
+        let key = RefusedKeys { query, decision };
         let retry_after = decision.retry_after();
         let violated = || decision.violated().collect::<Vec<_>>();
         if self.options.shadow {

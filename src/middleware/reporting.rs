@@ -1,6 +1,7 @@
 //! Logs what went wrong, loudly only once, and works out what the client may know of it.
 
 use std::{
+    fmt,
     net::IpAddr,
     sync::atomic::{AtomicBool, Ordering::Relaxed},
 };
@@ -8,8 +9,8 @@ use std::{
 use http::{Response, StatusCode, request::Parts};
 
 use crate::{
-    key::{self, Key, KeyError},
-    store::{StoreError, StoreErrorKind, cost::UnknownUnits},
+    key::{self, KeyError},
+    store::{Decision, Query, StoreError, StoreErrorKind, cost::UnknownUnits},
 };
 
 /// Why a request could not be decided.
@@ -68,25 +69,26 @@ impl Reporter {
         }
     }
 
-    /// Warns if the refused key looks like a load balancer's address, which all its clients share.
-    pub(super) fn refused(&self, request: &Parts, key: &Key) {
-        let is_forwarded = || {
-            ["x-forwarded-for", "forwarded", "x-real-ip", "cf-connecting-ip"]
-                .iter()
-                .any(|name| request.headers.contains_key(*name))
+    /// Warns if a key looks like a load balancer's address, which all its clients share.
+    pub(super) fn refused(&self, request: &Parts, query: &Query, uses_peer: impl Fn() -> bool) {
+        // A closure or a wrapper may not say that it uses the peer, but its key can show it.
+        let is_a_key = |peer| {
+            let address = key::Ip::new().key_for(peer);
+            query.keys().any(|key| key.clone().in_clause(0) == address)
         };
         if !self.balancer.load(Relaxed)
             && let Some(peer) =
                 key::ip::peer(&request.extensions).map(|peer| peer.ip().to_canonical())
             && is_private(peer)
-            && *key == key::Ip::new().key_for(peer)
-            && is_forwarded()
+            && (is_a_key(peer) || uses_peer())
+            && is_forwarded(request)
             && is_first(&self.balancer)
         {
             tracing::warn!(
                 %peer,
-                "refused a forwarded request by its peer's address; if that is your load balancer, all \
-                 clients share one limit: use `key::Ip::new().trusted_hops(1)` or `.trusted_proxies(..)`",
+                "forwarded requests are counted by their peer's address; if that is your load balancer, all \
+                 clients share one limit: use `key::Ip::new().trusted_hops(1)` or `.trusted_proxies(..)` \
+                 for every address key, and for a `Visitor`'s `fallback`",
             );
         }
     }
@@ -114,7 +116,7 @@ impl Reporter {
         }
     }
 
-    fn misconfigured(&self, advice: &dyn std::fmt::Display) -> (StatusCode, String) {
+    fn misconfigured(&self, advice: &dyn fmt::Display) -> (StatusCode, String) {
         if is_first(&self.misconfiguration) {
             tracing::error!("cannot rate limit: {advice}");
         }
@@ -122,14 +124,54 @@ impl Reporter {
     }
 }
 
+/// Shows the keys that were refused, or all of them if the store did not say which.
+///
+/// It does no work unless the log line is enabled.
+pub(super) struct RefusedKeys<'a> {
+    pub query: &'a Query,
+    pub decision: &'a Decision,
+}
+
+impl fmt::Display for RefusedKeys<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let violated = || self.decision.limits().filter(|status| status.is_violated());
+        let is_unknown = violated().next().is_none();
+        let mut separator = "";
+        for (index, key) in self.query.keys().enumerate() {
+            if is_unknown || violated().any(|status| status.target == index) {
+                write!(f, "{separator}{key}")?;
+                separator = ",";
+            }
+        }
+        Ok(())
+    }
+}
+
 fn is_first(logged: &AtomicBool) -> bool {
     !logged.swap(true, Relaxed)
+}
+
+fn is_forwarded(request: &Parts) -> bool {
+    request.headers.keys().any(|name| {
+        matches!(
+            name.as_str(),
+            "x-forwarded-for"
+                | "forwarded"
+                | "x-real-ip"
+                | "cf-connecting-ip"
+                | "cloudfront-viewer-address"
+        )
+    })
 }
 
 fn is_private(address: IpAddr) -> bool {
     address.is_loopback()
         || match address {
-            IpAddr::V4(address) => address.is_private(),
-            IpAddr::V6(address) => address.is_unique_local(),
+            IpAddr::V4(address) => {
+                // 100.64.0.0/10, which clusters and hosting platforms use inside.
+                let is_shared = matches!(address.octets(), [100, 64..=127, ..]);
+                address.is_private() || address.is_link_local() || is_shared
+            }
+            IpAddr::V6(address) => address.is_unique_local() || address.is_unicast_link_local(),
         }
 }

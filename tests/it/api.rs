@@ -21,7 +21,7 @@ macro_rules! each {
 each!(shareable: Limit, Limits, Key, Decision, LimitStatus, Permit, Quota, Query, Target, Adjustment, Headers, ManualClock);
 each!(shareable: AnyStore, MemoryStore, MemoryStoreBuilder, Redis, RedisBuilder, RedisStore, Batch<'_>, Release<'_>, Check<'_, RedisStore>);
 each!(shareable: RateLimitLayer<key::Ip, MemoryStore>, RateLimit<Router, key::Or<key::Header, key::Visitor>, RedisStore>);
-each!(shareable: key::Cookie, key::Extension<std::rc::Rc<()>>, key::UserId, Proxy, ProxyBuilder, HostPattern);
+each!(shareable: key::Cookie, key::Extension<std::rc::Rc<()>>, key::MatchedRoute, key::UserId, Proxy, ProxyBuilder, HostPattern);
 each!(sendable: Reply<Decision>, CheckFuture, ResponseFuture<Router, Body>, ResponseBody<Body>);
 each!(error: LimitError, KeyError, StoreError, ProxyError);
 
@@ -49,6 +49,10 @@ fn debug_shows_no_secret() {
 async fn refusing_a_load_balancer_is_logged_once_with_the_fix() {
     for (ip, peer, lines) in [
         (key::Ip::new(), "10.0.0.1:1", 1),
+        (key::Ip::new(), "100.64.0.1:1", 1),
+        (key::Ip::new(), "[fe80::1]:1", 1),
+        (key::Ip::new().ipv6_prefix(128), "[fd00::1]:1", 1),
+        (key::Ip::new().trusted_hops(1).header(key::ForwardingHeader::XRealIp), "10.0.0.1:1", 1),
         (key::Ip::new(), "198.51.100.1:1", 0),
         (key::Ip::new().trusted_hops(1), "10.0.0.1:1", 0),
     ] {
@@ -58,6 +62,64 @@ async fn refusing_a_load_balancer_is_logged_once_with_the_fix() {
             send(&app, request_from(peer, "/", &[("x-forwarded-for", "203.0.113.7")])).await;
         }
         assert_eq!((logs.count("request refused"), logs.count("trusted_hops")), (3, lines));
+    }
+}
+
+/// The log of three forwarded requests from a balancer.
+async fn forwarded_log(layer: RateLimitLayer<impl KeyExtractor, MemoryStore>) -> Logs {
+    let logs = Logs::capture();
+    let app = app(layer);
+    for _ in 0..3 {
+        send(&app, request_from("10.0.0.1:1", "/", &[("x-forwarded-for", "203.0.113.7")])).await;
+    }
+    logs
+}
+
+#[tokio::test]
+async fn a_load_balancer_is_noticed_wherever_its_address_is_in_the_keys() {
+    let store = |count| MemoryStore::new(Limit::per_hour(count));
+    for (ip, lines) in [
+        (key::Ip::new(), 1),
+        (key::Ip::new().trusted_proxies(["192.0.2.0/24".parse().unwrap()]), 1),
+        (key::Ip::new().trusted_proxies(["10.0.0.1/32".parse().unwrap()]), 0),
+        (key::Ip::new().trusted_hops(1), 0),
+    ] {
+        let extractors = || -> [Box<dyn KeyExtractor>; 5] {
+            let long = key::from_fn(|_| Some("x".repeat(45)));
+            [
+                Box::new(ip.clone()),
+                Box::new((long, ip.clone(), key::Route)),
+                Box::new(key::User.or(ip.clone())),
+                Box::new(key::User.or((ip.clone(), key::MatchedRoute))),
+                Box::new((key::Visitor::new("v").fallback(ip.clone()), key::Route)),
+            ]
+        };
+        for extractor in extractors() {
+            let logs = forwarded_log(RateLimitLayer::new(extractor, store(1))).await;
+            assert_eq!((logs.count("request refused"), logs.count("trusted_hops")), (2, lines));
+        }
+        for extractor in extractors() {
+            let layer = RateLimitLayer::new(key::Global, store(9));
+            let logs = forwarded_log(layer.and(extractor, Limit::per_hour(1))).await;
+            assert_eq!((logs.count("request refused"), logs.count("trusted_hops")), (2, lines));
+        }
+    }
+    let closure = key::from_fn(|request| key::Ip::new().extract(request).ok());
+    let layer = RateLimitLayer::new(key::Global, store(9)).and(closure, Limit::per_hour(1));
+    assert_eq!(forwarded_log(layer).await.count("trusted_hops"), 1);
+}
+
+#[tokio::test]
+async fn the_log_names_the_keys_that_were_refused() {
+    for (global, per_address, named) in [
+        (1, 9, "key=global "),
+        (9, 1, "key=and1:ip:10.0.0.1 "),
+        (1, 1, "key=global,and1:ip:10.0.0.1 "),
+    ] {
+        let layer = RateLimitLayer::new(key::Global, MemoryStore::new(Limit::per_hour(global)))
+            .and(key::Ip::new(), Limit::per_hour(per_address));
+        let logs = forwarded_log(layer).await;
+        assert_eq!(logs.count(named), 2, "{}", logs.text());
     }
 }
 
