@@ -139,6 +139,28 @@ fn without_a_peer_only_trusted_hops_name_the_client() {
     assert!(!error.is_missing() && error.to_string().contains("X-Forwarded-For"));
 }
 
+#[cfg(unix)]
+#[tokio::test]
+async fn clients_of_a_proxy_on_a_unix_socket_have_their_own_quotas() {
+    use tower_quota::{Limit, MemoryStore, RateLimitLayer};
+
+    use crate::support::http::{app, client_builder};
+
+    let folder = tempfile::tempdir().unwrap();
+    let socket = folder.path().join("app.sock");
+    let listener = tokio::net::UnixListener::bind(&socket).unwrap();
+    let ip = key::Ip::new().trusted_hops(1);
+    let app = app(RateLimitLayer::new(ip, MemoryStore::new(Limit::per_hour(1))));
+    tokio::spawn(async { axum::serve(listener, app).await });
+
+    let proxy = client_builder().unix_socket(socket).build().unwrap();
+    for (client, status) in [("192.0.2.1", 200), ("192.0.2.2", 200), ("192.0.2.1", 429), ("", 500)]
+    {
+        let request = proxy.get("http://localhost/").header("x-forwarded-for", client);
+        assert_eq!(request.send().await.unwrap().status(), status);
+    }
+}
+
 #[test]
 fn a_port_that_is_always_there_is_never_part_of_the_address() {
     let ip = key::Ip::new().trusted_hops(1).ipv6_prefix(128);
