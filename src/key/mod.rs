@@ -18,7 +18,9 @@
 //! use tower_quota::{Limit, MemoryStore, RateLimitLayer, key};
 //!
 //! let client = key::Header::new("x-api-key").or(key::Ip::new());
-//! let layer = RateLimitLayer::new((client, key::Route), MemoryStore::new(Limit::per_minute(60)));
+//! let store = MemoryStore::new(Limit::per_minute(60));
+//! # #[cfg(feature = "axum")]
+//! let layer = RateLimitLayer::new((client, key::MatchedRoute), store);
 //! ```
 
 mod authorization;
