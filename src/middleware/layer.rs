@@ -182,7 +182,8 @@ impl<K: KeyExtractor, S: Store> RateLimitLayer<K, S> {
 
     /// Decides, logs and counts, but refuses and delays nobody and sends no rate limit headers.
     ///
-    /// Each request that would be refused is logged at the info level.
+    /// Each request that would be refused, or delayed by a [`queue`](Self::queue), is logged at the
+    /// info level.
     pub fn shadow(mut self, shadow: bool) -> Self {
         self.options.shadow = shadow;
         self

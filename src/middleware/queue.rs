@@ -25,8 +25,9 @@ pub(super) struct Queue {
 /// How a request fares when it arrives.
 pub(super) enum Arrival {
     Decided(Decision),
-    /// It has taken its place in a line, or is being turned away from a full one.
     Waiting(Reply<Decision>),
+    /// The line is full, and the store is being asked for the refusal's figures.
+    TurnedAway(Reply<Decision>),
 }
 
 impl Queue {
@@ -37,7 +38,7 @@ impl Queue {
     pub(super) fn decide<S: Store>(&self, store: &S, query: &Query) -> Reply<Decision> {
         self.arrive(store, query).and_then(|arrival| match arrival {
             Ok(Arrival::Decided(decision)) => Reply::ready(Ok(decision)),
-            Ok(Arrival::Waiting(reply)) => reply,
+            Ok(Arrival::Waiting(reply) | Arrival::TurnedAway(reply)) => reply,
             Err(error) => Reply::ready(Err(error)),
         })
     }
@@ -86,6 +87,11 @@ impl Queue {
         let mut place = lines.join(key);
         let store = store.clone();
         let mut query = query.clone();
+        if place.is_none() {
+            return Arrival::TurnedAway(Reply::later(
+                async move { turn_away(&store, query).await },
+            ));
+        }
         Arrival::Waiting(Reply::later(async move {
             while let Some(here) = &mut place {
                 if !here.is_first() {

@@ -32,19 +32,24 @@ pub(super) fn decide<S: Store>(
     let arrival = queue.arrive(store, query);
     let query = query.clone();
     arrival.and_then(move |arrival| {
-        let mut answer = match arrival {
+        let reply = match arrival {
             Ok(Arrival::Waiting(reply)) => {
                 return Reply::ready(Ok(stand_in(reply, query, observe)));
             }
-            Ok(Arrival::Decided(decision)) => Ok(decision),
-            Err(error) => Err(error),
+            Ok(Arrival::TurnedAway(reply)) => reply,
+            Ok(Arrival::Decided(decision)) => Reply::ready(Ok(decision)),
+            Err(error) => Reply::ready(Err(error)),
         };
-        observe(&mut answer, false);
-        Reply::ready(answer)
+        reply.and_then(|mut answer| {
+            observe(&mut answer, false);
+            Reply::ready(answer)
+        })
     })
 }
 
 fn stand_in(reply: Reply<Decision>, query: Query, observe: impl Observer) -> Decision {
+    let keys = || query.keys().map(ToString::to_string).collect::<Vec<_>>().join(", ");
+    tracing::info!(key = %keys(), "request would be delayed");
     let arrived = Instant::now();
     let (report_end, ended) = oneshot::channel();
     let waiting = async move {
@@ -52,7 +57,9 @@ fn stand_in(reply: Reply<Decision>, query: Query, observe: impl Observer) -> Dec
         let waited = arrived.elapsed();
         observe(&mut answer, true);
         let Ok(decision) = answer else { return };
-        log(&query, &decision, waited);
+        if !decision.is_allowed() {
+            return log_refusal(&query, &decision, waited);
+        }
         if let Some(permit) = decision.into_permit()
             && let Ok(ended_at) = ended.await
         {
@@ -67,16 +74,11 @@ fn stand_in(reply: Reply<Decision>, query: Query, observe: impl Observer) -> Dec
     Decision::unlimited().with_granted(0).with_permit(Permit::new(EndOfRequest(Some(report_end))))
 }
 
-fn log(query: &Query, decision: &Decision, waited: Duration) {
-    let key = short_key(query, decision).map(tracing::field::display);
-    if decision.is_allowed() {
-        let keys: Vec<_> = query.keys().map(ToString::to_string).collect();
-        tracing::info!(key = %keys.join(" "), ?waited, "request would be delayed");
-    } else {
-        let violated: Vec<_> = decision.violated().collect();
-        let retry_after = decision.retry_after();
-        tracing::info!(key, ?violated, ?retry_after, ?waited, "request would be refused");
-    }
+fn log_refusal(query: &Query, refusal: &Decision, waited: Duration) {
+    let key = short_key(query, refusal).map(tracing::field::display);
+    let violated: Vec<_> = refusal.violated().collect();
+    let retry_after = refusal.retry_after();
+    tracing::info!(key, ?violated, ?retry_after, ?waited, "request would be refused");
 }
 
 struct EndOfRequest(Option<oneshot::Sender<Instant>>);

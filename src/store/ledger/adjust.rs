@@ -10,6 +10,9 @@ use crate::{
 };
 
 pub(in crate::store) fn adjust(mut account: Account<'_>, adjustment: &Adjustment, now: u64) {
+    if adjustment.amount == 0 {
+        return;
+    }
     // A credit leaves each state under the limit it was charged under.
     let credit = |limit: &PreparedLimit, state: &mut State, charge: Option<Charge>| {
         if let Some(algorithm) = &limit.algorithm {

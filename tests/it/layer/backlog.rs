@@ -110,7 +110,7 @@ async fn a_shadow_queue_reports_what_a_real_one_does() {
         assert_eq!(statuses, [[200, 200, 200, 429, 429, 429], [200; 6]], "{limit}");
         assert_eq!(
             (logs.count("would be delayed"), logs.count("would be refused")),
-            (2, 3),
+            (4, 3),
             "{limit}"
         );
         let metrics = recorder.handle().render();

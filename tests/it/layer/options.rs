@@ -30,14 +30,16 @@ on_every_store! {
     }
 
     async fn a_shadow_layer_charges_and_logs_but_refuses_and_delays_nobody(backend) {
-        let (logs, store) = (Logs::capture(), backend.store(Limit::per_minute(2)));
-        let app = app(RateLimitLayer::header("k", store.clone()).queue(secs(3_600), 9).shadow(true));
-        for headers in [&[("k", "a")][..]; 5].into_iter().chain([&[][..]]) {
-            let response = send(&app, request("/", headers)).await;
-            assert_eq!((response.status().as_u16(), figures(response.headers()).as_str()), (200, "- - - -"));
+        for (max_wait, outcome) in [(secs(1), "would be refused"), (secs(3_600), "would be delayed")] {
+            let (logs, store) = (Logs::capture(), backend.store(Limit::per_minute(2)));
+            let app = app(RateLimitLayer::header("k", store.clone()).queue(max_wait, 9).shadow(true));
+            for headers in [&[("k", "a")][..]; 5].into_iter().chain([&[][..]]) {
+                let response = send(&app, request("/", headers)).await;
+                assert_eq!((response.status().as_u16(), figures(response.headers()).as_str()), (200, "- - - -"));
+            }
+            assert_eq!(logs.count(outcome), 3);
+            assert_eq!(store.peek(key::Header::new("k").key_for("a")).await.unwrap().remaining(), 0);
         }
-        assert_eq!(logs.count("would be refused"), 3);
-        assert_eq!(store.peek(key::Header::new("k").key_for("a")).await.unwrap().remaining(), 0);
     }
 
     async fn an_app_can_write_its_own_refusal(backend) {

@@ -186,6 +186,9 @@ function operations.adjust(adjustment)
   if not cells then
     return BAD_KEY
   end
+  if adjustment.amount == 0 then
+    return YES
+  end
   if adjustment.change == 'surcharge' then
     for _, share in ipairs(adjustment.shares) do
       local cell = open(cells, share.limit)
