@@ -194,6 +194,7 @@ impl<K: KeyExtractor, S: Store> Limiter<K, S> {
             None => rejection::refusal(request, decision),
         };
         self.options.headers.write_refusal(decision, &mut response);
+        rejection::finish(request, &mut response);
         response
     }
 
@@ -223,6 +224,7 @@ impl<K: KeyExtractor, S: Store> Limiter<K, S> {
                 drop(response.headers_mut().try_append(SET_COOKIE, cookie));
             }
         }
+        rejection::finish(request, &mut response);
         Err(response)
     }
 }

@@ -1,7 +1,11 @@
 //! The layer's own responses, as problem details (RFC 9457) unless the request is gRPC.
 
 use bytes::Bytes;
-use http::{HeaderMap, HeaderValue, Response, StatusCode, header::CONTENT_TYPE, request::Parts};
+use http::{
+    HeaderMap, HeaderValue, Response, StatusCode, Version,
+    header::{CACHE_CONTROL, CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, EXPECT, TRANSFER_ENCODING},
+    request::Parts,
+};
 use serde_json::json;
 
 use super::grpc;
@@ -53,11 +57,55 @@ pub(in crate::middleware) fn failure(
         .unwrap_or_else(|| problem(status, body.to_string().into()))
 }
 
+/// Marks a response whose client is sending a body that nobody has read.
+#[derive(Clone, Copy)]
+pub(in crate::middleware) struct UnreadUpload {
+    /// `on_reject` asked to close the connection, whatever becomes of the body.
+    pub closes_anyway: bool,
+}
+
+/// Adds what every response of the layer's own needs to reach its client, and nobody else.
+///
+/// A hook's header map may be at its maximum size, which must not be a panic.
+pub(in crate::middleware) fn finish(request: &Parts, response: &mut Response<Bytes>) {
+    let headers = response.headers_mut();
+    if let Ok(entry) = headers.try_entry(CACHE_CONTROL) {
+        drop(entry.or_try_insert(HeaderValue::from_static("no-store")));
+    }
+    if !has_http1_body(request) {
+        return;
+    }
+    // The server drops a connection with a body left on it. Unless it is told, the client sends
+    // its next request there.
+    let closes_anyway = says_close(headers);
+    drop(headers.try_insert(CONNECTION, HeaderValue::from_static("close")));
+    // Reading a body that waits on `Expect` would make the server ask for it.
+    if !request.headers.contains_key(EXPECT) {
+        response.extensions_mut().insert(UnreadUpload { closes_anyway });
+    }
+}
+
+/// Goes by the headers, since the body can be of any type.
+fn has_http1_body(request: &Parts) -> bool {
+    let is_positive = |length: &HeaderValue| length.as_bytes().iter().any(|&digit| digit != b'0');
+    matches!(request.version, Version::HTTP_10 | Version::HTTP_11)
+        && (request.headers.get(CONTENT_LENGTH).is_some_and(is_positive)
+            || request.headers.contains_key(TRANSFER_ENCODING))
+}
+
+fn says_close(headers: &HeaderMap) -> bool {
+    headers
+        .get_all(CONNECTION)
+        .iter()
+        .flat_map(|value| value.as_bytes().split(|&byte| byte == b','))
+        .any(|option| option.trim_ascii().eq_ignore_ascii_case(b"close"))
+}
+
 fn problem(status: StatusCode, body: Vec<u8>) -> Response<Bytes> {
     let mut response = Response::new(body.into());
     *response.status_mut() = status;
     // Room for the rate limit headers too, so that the map does not have to grow.
-    *response.headers_mut() = HeaderMap::with_capacity(6);
+    *response.headers_mut() = HeaderMap::with_capacity(8);
     response
         .headers_mut()
         .insert(CONTENT_TYPE, HeaderValue::from_static("application/problem+json"));
