@@ -11,7 +11,7 @@ use hyper_util::{
     service::TowerToHyperService,
 };
 use tower::ServiceBuilder;
-use tower_quota::{Limit, MemoryStore, RateLimitLayer};
+use tower_quota::{DrainLayer, Limit, MemoryStore, RateLimitLayer};
 
 async fn hello(_: Request<Incoming>) -> Result<Response<Full<Bytes>>, Infallible> {
     Ok(Response::new("hello\n".into()))
@@ -20,6 +20,7 @@ async fn hello(_: Request<Incoming>) -> Result<Response<Full<Bytes>>, Infallible
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn Error>> {
     let limiter = RateLimitLayer::ip(MemoryStore::new(Limit::per_minute(5)));
+    let drain = DrainLayer::new();
 
     let port: u16 = env::var("PORT").map_or(Ok(8080), |port| port.parse())?;
     let listener = tokio::net::TcpListener::bind(("127.0.0.1", port)).await?;
@@ -32,6 +33,8 @@ async fn main() -> Result<(), Box<dyn Error>> {
                 request.extensions_mut().insert(peer);
                 request
             })
+            // Lets a client that is still uploading get its refusal.
+            .layer(drain.clone())
             .layer(limiter.clone())
             .service_fn(hello);
         tokio::spawn(async move {

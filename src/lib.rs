@@ -25,6 +25,7 @@
 //! | choose an algorithm, or read a limit from text | [`Limit`] |
 //! | run behind a load balancer | [`key::Ip`] |
 //! | weigh, skip, queue or refund requests, or join keys | [`RateLimitLayer`] |
+//! | get a refusal to a client that is still uploading | [`DrainLayer`] |
 //! | share a limit across a fleet | `Redis` and `RedisStore` |
 //! | choose the store at run time | [`AnyStore`] |
 //! | limit jobs and outgoing calls | [`StoreExt`] |
@@ -60,8 +61,8 @@ mod store;
 pub use key::{Key, KeyError, KeyExtractor};
 pub use limit::{Amount, Limit, LimitError};
 pub use middleware::{
-    Headers, IetfDraft, MissingKey, Quota, RateLimit, RateLimitLayer, RefusalBody, ResetFormat,
-    ResponseBody, ResponseFuture,
+    Drain, DrainFuture, DrainLayer, Headers, IetfDraft, MissingKey, Quota, RateLimit,
+    RateLimitLayer, RefusalBody, ResetFormat, ResponseBody, ResponseFuture,
 };
 #[cfg(all(fuzzing, feature = "redis"))]
 pub use store::fuzz_redis_reply;

@@ -35,6 +35,14 @@ impl<B> ResponseBody<B> {
     pub(super) fn own(bytes: Bytes) -> Self {
         Self { source: Source::Own { bytes } }
     }
+
+    /// Undoes [`own`](Self::own). The inner service's body gives nothing.
+    pub(super) fn into_own(self) -> Bytes {
+        match self.source {
+            Source::Inner { .. } => Bytes::new(),
+            Source::Own { bytes } => bytes,
+        }
+    }
 }
 
 impl<B: Body<Data = Bytes>> Body for ResponseBody<B> {

@@ -31,7 +31,7 @@ pin_project! {
         Deciding { verdict: PendingVerdict, call: Option<(Inner, B)> },
         Calling { #[pin] response: F, admission: Admission },
         Refunding { refund: Reply<()>, response: Option<Box<R>>, permit: Option<Permit> },
-        Rejected { response: Response<Bytes> },
+        Rejected { response: Response<Bytes>, body: Option<B> },
     }
 }
 
@@ -46,9 +46,17 @@ impl<Inner: Service<Request<B>>, B> ResponseFuture<Inner, B> {
             Ok(admission) => {
                 State::Calling { response: inner.call(Request::from_parts(parts, body)), admission }
             }
-            Err(response) => State::Rejected { response },
+            Err(response) => State::Rejected { response, body: Some(body) },
         };
         Self { state }
+    }
+
+    /// The request's body, if the layer answered in place of the inner service.
+    pub(super) fn take_unread_body(self: Pin<&mut Self>) -> Option<B> {
+        match self.project().state.project() {
+            StateProjection::Rejected { body, .. } => body.take(),
+            _ => None,
+        }
     }
 }
 
@@ -91,7 +99,7 @@ where
                     let Some(response) = response.take() else { return Poll::Pending };
                     return Poll::Ready(Ok(holding(permit.take(), *response)));
                 }
-                StateProjection::Rejected { response } => {
+                StateProjection::Rejected { response, .. } => {
                     return Poll::Ready(Ok(mem::take(response).map(ResponseBody::own)));
                 }
             }

@@ -33,6 +33,10 @@ const MAX_CLAUSES: usize = MAX_TARGETS - 1;
 /// let app: Router = Router::new().route("/", get(|| async { "hello" })).layer(limiter);
 /// ```
 ///
+/// A layer that is mounted twice on a request's way, say on a router and on one nested in it,
+/// charges that request twice. On routes that take uploads, pair it with a
+/// [`DrainLayer`](crate::DrainLayer).
+///
 /// Setting an option again replaces it, apart from [`and`](Self::and), which adds.
 #[must_use]
 pub struct RateLimitLayer<K, S> {
@@ -200,8 +204,12 @@ impl<K: KeyExtractor, S: Store> RateLimitLayer<K, S> {
     /// Lets a request wait up to `max_wait` for quota before it is refused.
     ///
     /// Waiters on one key are served in order of arrival on this node, and at most `max_waiters`
-    /// of them wait. One that leaves is charged nothing. A request whose quota cannot be there in
-    /// time is refused as soon as it is first in line.
+    /// of them wait. A request whose quota cannot be there in time is refused as soon as it is
+    /// first in line.
+    ///
+    /// A waiter that is dropped is charged nothing. But over HTTP/1, hyper does not see a client
+    /// hang up behind an unread body of more than about 8 KB: that request keeps its place, and is
+    /// charged when its turn comes.
     pub fn queue(mut self, max_wait: Duration, max_waiters: usize) -> Self {
         self.options.queue = Some(Queue::new(max_wait, max_waiters));
         self
@@ -210,7 +218,8 @@ impl<K: KeyExtractor, S: Store> RateLimitLayer<K, S> {
     /// Builds the response to a request that is over its limit, in place of the 429.
     ///
     /// Its status is yours to set, and the layer adds its headers. Missing keys and store errors
-    /// keep their own responses. With axum, `(status, body).into_response()` works too.
+    /// keep their own responses. With axum, `(status, body).into_response()` works too. The
+    /// response says `Cache-Control: no-store`, unless you set that header.
     ///
     /// ```
     /// # use tower_quota::{Limit, MemoryStore, RateLimitLayer};

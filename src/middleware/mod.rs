@@ -3,6 +3,7 @@
 mod admission;
 mod body;
 mod charges;
+mod drain;
 mod future;
 mod layer;
 mod limiter;
@@ -17,6 +18,7 @@ mod service;
 mod shadow;
 
 pub use body::ResponseBody;
+pub use drain::{Drain, DrainFuture, DrainLayer};
 pub use future::ResponseFuture;
 pub use layer::RateLimitLayer;
 pub use options::MissingKey;

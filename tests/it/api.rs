@@ -22,6 +22,8 @@ each!(shareable: Limit, Limits, Key, Decision, LimitStatus, Permit, Quota, Query
 each!(shareable: AnyStore, MemoryStore, MemoryStoreBuilder, Redis, RedisBuilder, RedisStore, Batch<'_>, Release<'_>, Check<'_, RedisStore>);
 each!(shareable: RateLimitLayer<key::Ip, MemoryStore>, RateLimit<Router, key::Or<key::Header, key::Visitor>, RedisStore>);
 each!(shareable: key::Cookie, key::Extension<std::rc::Rc<()>>, key::MatchedRoute, key::UserId, Proxy, ProxyBuilder, HostPattern);
+each!(shareable: DrainLayer, Drain<RateLimit<Router, key::Ip, MemoryStore>>);
+each!(sendable: DrainFuture<Router, Body>);
 each!(sendable: Reply<Decision>, CheckFuture, ResponseFuture<Router, Body>, ResponseBody<Body>);
 each!(error: LimitError, KeyError, StoreError, ProxyError);
 

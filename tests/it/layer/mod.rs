@@ -11,4 +11,5 @@ mod responses;
 mod settlement;
 mod sockets;
 mod units;
+mod uploads;
 mod visitor;

@@ -1,6 +1,7 @@
 pub mod envoy;
 pub mod http;
 pub mod logs;
+pub mod nginx;
 pub mod process;
 pub mod redis;
 pub mod relay;
