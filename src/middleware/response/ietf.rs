@@ -1,6 +1,6 @@
 //! `RateLimit-Policy` and `RateLimit`, as structured fields (RFC 9651).
 
-use std::fmt::{self, Write};
+use std::io::{self, Write};
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
@@ -24,10 +24,10 @@ pub enum IetfDraft {
 
 /// Appends, because both fields are lists that nested layers add to.
 pub(super) fn write(decision: &Decision, headers: &mut HeaderMap) {
-    let mut policies = String::new();
-    let mut statuses = String::new();
+    let mut policies = Vec::new();
+    let mut statuses = Vec::new();
     for status in decision.limits().filter(|status| !status.is_unlimited()) {
-        // Writing to a `String` cannot fail.
+        // Writing to a `Vec` cannot fail.
         let _ = write_policy(&mut policies, status);
         let _ = write_status(&mut statuses, status, decision);
     }
@@ -40,11 +40,11 @@ pub(super) fn write(decision: &Decision, headers: &mut HeaderMap) {
     }
 }
 
-fn write_policy(list: &mut String, status: &LimitStatus) -> fmt::Result {
+fn write_policy(list: &mut Vec<u8>, status: &LimitStatus) -> io::Result<()> {
     start_item(list, status.name())?;
     write!(list, ";q={}", status.limit())?;
     if status.is_slots() {
-        return list.write_str(r#";qu="concurrent-requests""#);
+        return list.write_all(br#";qu="concurrent-requests""#);
     }
     if let Some(unit) = status.unit() {
         write!(list, r#";qu="{unit}""#)?;
@@ -55,7 +55,7 @@ fn write_policy(list: &mut String, status: &LimitStatus) -> fmt::Result {
     }
 }
 
-fn write_status(list: &mut String, status: &LimitStatus, decision: &Decision) -> fmt::Result {
+fn write_status(list: &mut Vec<u8>, status: &LimitStatus, decision: &Decision) -> io::Result<()> {
     start_item(list, status.name())?;
     write!(list, ";r={}", status.remaining())?;
     match time(status, decision) {
@@ -75,18 +75,23 @@ fn time(status: &LimitStatus, decision: &Decision) -> Option<u64> {
     }
 }
 
-/// A string can hold only printable ASCII, so other bytes are percent-encoded.
-fn start_item(list: &mut String, name: &str) -> fmt::Result {
+fn start_item(list: &mut Vec<u8>, name: &str) -> io::Result<()> {
     if !list.is_empty() {
-        list.push_str(", ");
+        list.extend_from_slice(b", ");
     }
-    list.push('"');
+    write_name(list, name)
+}
+
+/// Quotes a limit's name, as both a structured field's string and a JSON one. The former can hold
+/// only printable ASCII, so other bytes are percent-encoded.
+pub(super) fn write_name(text: &mut Vec<u8>, name: &str) -> io::Result<()> {
+    text.push(b'"');
     for byte in name.bytes() {
         match byte {
-            b'"' | b'\\' => write!(list, "\\{}", char::from(byte))?,
-            b' '..=b'~' => list.push(byte.into()),
-            _ => write!(list, "%{byte:02X}")?,
+            b'"' | b'\\' => text.extend([b'\\', byte]),
+            b' '..=b'~' => text.push(byte),
+            _ => write!(text, "%{byte:02X}")?,
         }
     }
-    list.write_char('"')
+    text.write_all(b"\"")
 }

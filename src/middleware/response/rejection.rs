@@ -8,7 +8,7 @@ use http::{
 };
 use serde_json::json;
 
-use super::grpc;
+use super::{grpc, ietf};
 use crate::store::Decision;
 
 /// From the IETF draft "RateLimit header fields for HTTP".
@@ -40,7 +40,7 @@ pub(in crate::middleware) fn refusal(request: &Parts, decision: &Decision) -> Re
             body.push(b',');
         }
         // Writing to a `Vec` cannot fail.
-        let _ = serde_json::to_writer(&mut body, name);
+        let _ = ietf::write_name(&mut body, name);
     }
     body.extend_from_slice(b"]}");
     problem(StatusCode::TOO_MANY_REQUESTS, body)

@@ -48,7 +48,7 @@ on_every_store! {
             assert_eq!(parsed(get(&app, "/").await.headers(), "ratelimit-policy").1, [in_header]);
             let refused = get(&app, "/").await;
             assert_eq!(parsed(refused.headers(), "ratelimit").1, [in_header]);
-            assert_eq!(json(refused).await["violated-policies"][0], name);
+            assert_eq!(json(refused).await["violated-policies"][0], in_header);
         }
     }
 }
