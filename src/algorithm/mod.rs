@@ -7,6 +7,7 @@
 mod fixed_window;
 mod gcra;
 pub(crate) mod maths;
+pub(crate) mod pace;
 mod sliding_window;
 mod slots;
 pub(crate) mod state;

@@ -7,6 +7,7 @@ use super::{
     maths::{Charge, MAX_USED, until},
     state::{Bucket, State, Usage},
 };
+use crate::limit::amount::ONE;
 
 /// A steady period needs 33 or 34 buckets; this bounds the log while the period keeps changing.
 const MAX_BUCKETS: usize = 64;
@@ -40,6 +41,20 @@ impl SlidingWindow {
             }
         }
         0
+    }
+
+    /// How long until `remaining` gains a whole unit: mostly, until the oldest bucket leaves.
+    pub(crate) fn time_until_more(&self, remaining: u64, state: &State, now: u64) -> u64 {
+        let mut missing = ONE - remaining % ONE;
+        let mut wait = 0;
+        for bucket in state.log() {
+            wait = until(bucket.last_charged, self.period, now);
+            missing = missing.saturating_sub(bucket.amount);
+            if missing == 0 {
+                break;
+            }
+        }
+        wait
     }
 
     pub(super) fn charge(&self, state: &mut State, amount: u64) {

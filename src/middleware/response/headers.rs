@@ -151,8 +151,8 @@ impl Headers {
                 }
             }
         }
-        if self.ietf.is_some() {
-            ietf::write(decision, headers);
+        if let Some(draft) = self.ietf {
+            ietf::write(draft, decision, headers);
         }
     }
 

@@ -5,31 +5,41 @@ use std::io::{self, Write};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use crate::{
-    limit::SECOND,
+    algorithm::{Algorithm, pace::Rate},
+    limit::{SECOND, amount::ONE},
     store::{Decision, LimitStatus, outcome::status::NEVER},
 };
 
 const POLICY: HeaderName = HeaderName::from_static("ratelimit-policy");
 const STATUS: HeaderName = HeaderName::from_static("ratelimit");
 
+/// The largest integer of a structured field.
+const MAX_INTEGER: u64 = 999_999_999_999_999;
+
 /// A version of the IETF draft "RateLimit header fields for HTTP", which still changes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum IetfDraft {
-    /// `RateLimit-Policy: "burst";q=100;w=60` and `RateLimit: "burst";r=50;t=30`.
+    /// `RateLimit-Policy: "burst";q=100;w=60` and `RateLimit: "burst";r=50;t=30`, where `t`
+    /// is the time until there is more quota.
     V10,
-    /// The same form as draft 10.
+    /// The same form as draft 10, where `t` is the time to spread `r` over.
     V11,
+    /// Draft 11 with `r` and `t` renamed: `RateLimit: "burst";a=50;w=30`.
+    ///
+    /// Follows the editors' copy of draft 12 in the working group's repository,
+    /// `ietf-wg-httpapi/ratelimit-headers`.
+    V12,
 }
 
 /// Appends, because both fields are lists that nested layers add to.
-pub(super) fn write(decision: &Decision, headers: &mut HeaderMap) {
+pub(super) fn write(draft: IetfDraft, decision: &Decision, headers: &mut HeaderMap) {
     let mut policies = Vec::new();
     let mut statuses = Vec::new();
     for status in decision.limits().filter(|status| !status.is_unlimited()) {
         // Writing to a `Vec` cannot fail.
         let _ = write_policy(&mut policies, status);
-        let _ = write_status(&mut statuses, status, decision);
+        let _ = write_status(&mut statuses, draft, status, decision);
     }
     for (name, list) in [(POLICY, policies), (STATUS, statuses)] {
         if !list.is_empty()
@@ -42,37 +52,99 @@ pub(super) fn write(decision: &Decision, headers: &mut HeaderMap) {
 
 fn write_policy(list: &mut Vec<u8>, status: &LimitStatus) -> io::Result<()> {
     start_item(list, status.name())?;
-    write!(list, ";q={}", status.limit())?;
+    let policy = policy(status);
+    write!(list, ";q={}", policy.map_or(status.limit(), |policy| policy.units))?;
     if status.is_slots() {
         return list.write_all(br#";qu="concurrent-requests""#);
     }
     if let Some(unit) = status.unit() {
         write!(list, r#";qu="{unit}""#)?;
     }
-    match status.limit.as_ref().and_then(|limit| limit.algorithm) {
-        Some(algorithm) => write!(list, ";w={}", algorithm.window().div_ceil(SECOND)),
+    match policy {
+        Some(policy) => write!(list, ";w={}", policy.seconds),
         None => Ok(()),
     }
 }
 
-fn write_status(list: &mut Vec<u8>, status: &LimitStatus, decision: &Decision) -> io::Result<()> {
+/// The exact rate, over the shortest window whose quota is no less than the capacity.
+fn policy(status: &LimitStatus) -> Option<Rate> {
+    let rate = algorithm(status)?.rate()?;
+    let multiple = status.limit().div_ceil(rate.units).max(1);
+    let units = rate.units.saturating_mul(multiple);
+    let seconds = rate.seconds.saturating_mul(multiple);
+    let excess = units.max(seconds).div_ceil(MAX_INTEGER);
+    Some(Rate { units: (units / excess).max(1), seconds: (seconds / excess).max(1) })
+}
+
+fn write_status(
+    list: &mut Vec<u8>,
+    draft: IetfDraft,
+    status: &LimitStatus,
+    decision: &Decision,
+) -> io::Result<()> {
+    let (quota_name, time_name) = match draft {
+        IetfDraft::V10 | IetfDraft::V11 => ('r', 't'),
+        IetfDraft::V12 => ('a', 'w'),
+    };
+    let Allowance { units, seconds } = allowance(draft, status, decision);
     start_item(list, status.name())?;
-    write!(list, ";r={}", status.remaining())?;
-    match time(status, decision) {
-        Some(micros) => write!(list, ";t={}", micros.div_ceil(SECOND)),
+    write!(list, ";{quota_name}={}", units.min(MAX_INTEGER))?;
+    match seconds {
+        Some(seconds) => write!(list, ";{time_name}={seconds}"),
         None => Ok(()),
     }
 }
 
-/// On a refusal no time is later than `Retry-After`: a violated limit gives its retry time, and
-/// another leaves a later reset out.
-fn time(status: &LimitStatus, decision: &Decision) -> Option<u64> {
-    match decision.retry_after() {
-        _ if status.is_slots() || status.retry == NEVER => None,
-        None => Some(status.reset),
-        Some(_) if status.is_violated() => Some(status.retry),
-        Some(_) => Some(status.reset).filter(|&reset| reset <= decision.retry()),
+/// A client may use `units` before `seconds` have passed, and then one more.
+struct Allowance {
+    units: u64,
+    seconds: Option<u64>,
+}
+
+fn allowance(draft: IetfDraft, status: &LimitStatus, decision: &Decision) -> Allowance {
+    let units = status.remaining();
+    if status.is_slots() || status.retry == NEVER {
+        return Allowance { units, seconds: None };
     }
+    if status.is_violated() {
+        return Allowance { units, seconds: Some(status.retry.div_ceil(SECOND)) };
+    }
+    let Some(algorithm) = algorithm(status) else { return Allowance { units, seconds: Some(0) } };
+
+    let is_sliding = matches!(algorithm, Algorithm::SlidingWindow(_));
+    let more = if is_sliding {
+        status.more
+    } else {
+        algorithm.time_until_more(status.remaining, status.reset)
+    };
+    // From draft 11 the time is one to spread the quota over, and the time until the limit is full
+    // loses none. But a sliding window in use is always a whole period from full.
+    let spreads = draft != IetfDraft::V10 && units > 0 && !is_sliding;
+    let seconds = if spreads { status.reset } else { more }.div_ceil(SECOND);
+
+    if !decision.is_allowed() {
+        // No time may be later than `Retry-After`.
+        let latest = decision.retry().div_ceil(SECOND);
+        return Allowance { units, seconds: Some(seconds).filter(|&seconds| seconds <= latest) };
+    }
+    match algorithm.rate() {
+        Some(rate) if algorithm.needs_pacing() => paced(rate, units, more),
+        _ => Allowance { units, seconds: Some(seconds) },
+    }
+}
+
+/// Counts in the quota that is still to come, which is how whole seconds can tell a shorter wait.
+fn paced(mut rate: Rate, remaining: u64, more: u64) -> Allowance {
+    if remaining == 0 && more > rate.interval() {
+        rate = Rate::new(ONE, more);
+    }
+    let rate = rate.approximate(more.div_ceil(SECOND));
+    // The last unit is due just as the time ends.
+    Allowance { units: rate.units - 1, seconds: Some(rate.seconds) }
+}
+
+fn algorithm(status: &LimitStatus) -> Option<&Algorithm> {
+    status.limit.as_ref()?.algorithm.as_ref()
 }
 
 fn start_item(list: &mut Vec<u8>, name: &str) -> io::Result<()> {

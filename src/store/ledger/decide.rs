@@ -154,6 +154,9 @@ fn describe(
         Algorithm::Slots(_) => 0,
         _ => algorithm.wait_for(state, algorithm.capacity(), now).max(blocked_for),
     };
+    if let Algorithm::SlidingWindow(window) = algorithm {
+        status.more = window.time_until_more(status.remaining, state, now);
+    }
 }
 
 fn describe_stateless(limit: &PreparedLimit, key_blocked_for: u64, status: &mut LimitStatus) {

@@ -21,6 +21,8 @@ pub struct LimitStatus {
     /// Zero if this limit lets the check pass.
     pub(crate) retry: u64,
     pub(crate) reset: u64,
+    /// The time until one more whole unit is left. Set only for a sliding window.
+    pub(crate) more: u64,
     /// By the store's clock.
     pub(crate) decided_at: u64,
 }
@@ -61,7 +63,16 @@ impl LimitStatus {
 
     /// A limit of which nothing is used.
     pub(super) fn new(limit: Option<Arc<PreparedLimit>>, capacity: u64) -> Self {
-        Self { limit, target: 0, capacity, remaining: capacity, retry: 0, reset: 0, decided_at: 0 }
+        Self {
+            limit,
+            target: 0,
+            capacity,
+            remaining: capacity,
+            retry: 0,
+            reset: 0,
+            more: 0,
+            decided_at: 0,
+        }
     }
 
     #[inline]

@@ -1,0 +1,110 @@
+//! What a client needs to pace itself: a limit's rate, and when it next has more to give.
+
+use super::{
+    Algorithm,
+    gcra::greatest_common_divisor,
+    maths::{divide_up, times},
+};
+use crate::limit::{SECOND, amount::ONE};
+
+/// The share of a rate that may be lost to rounding times up to whole seconds.
+const TOLERANCE: f64 = 0.01;
+
+/// So many whole units in so many whole seconds.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Rate {
+    pub units: u64,
+    pub seconds: u64,
+}
+
+impl Rate {
+    /// Exact, as there are as many millionths in a unit as microseconds in a second.
+    pub(crate) fn new(millionths: u64, micros: u64) -> Self {
+        let divisor = greatest_common_divisor(millionths, micros);
+        Self { units: millionths / divisor, seconds: micros / divisor }
+    }
+
+    /// The microseconds that one unit takes.
+    pub(crate) fn interval(self) -> u64 {
+        divide_up(times(self.seconds, SECOND), self.units)
+    }
+
+    /// The closest rate from below, over the fewest seconds that will do and at least `seconds`.
+    pub(crate) fn approximate(self, seconds: u64) -> Self {
+        let mut seconds = seconds.max(self.seconds.div_ceil(self.units));
+        // By 100 seconds or 100 units, whichever is later, rounding is within the tolerance.
+        loop {
+            let units = times(seconds, self.units) / u128::from(self.seconds);
+            let rate = Self { units: units.try_into().unwrap_or(u64::MAX), seconds };
+            if is_close(self.per_second(), rate.per_second()) {
+                return rate;
+            }
+            seconds = divide_up((units + 1) * u128::from(self.seconds), self.units);
+        }
+    }
+
+    fn per_second(self) -> f64 {
+        self.units as f64 / self.seconds as f64
+    }
+}
+
+impl Algorithm {
+    /// What a key can keep up. Slots have no rate.
+    pub(crate) fn rate(&self) -> Option<Rate> {
+        // A window does not carry the fraction of a unit over to the next.
+        let whole = |capacity| if capacity < ONE { capacity } else { capacity / ONE * ONE };
+        Some(match self {
+            Self::Gcra(gcra) => Rate::new(gcra.drain, gcra.scale),
+            Self::TokenBucket(bucket) => {
+                Rate::new(bucket.refill.min(whole(bucket.capacity)), bucket.every)
+            }
+            Self::FixedWindow(window) => Rate::new(whole(window.capacity), window.period),
+            Self::SlidingWindow(window) => Rate::new(whole(window.capacity), window.period),
+            Self::Slots(_) => return None,
+        })
+    }
+
+    /// Whether a client that spends all it has, and then waits whole seconds, misses some of the
+    /// rate because the limit fills up while it waits.
+    pub(crate) fn needs_pacing(&self) -> bool {
+        let Some(rate) = self.rate().filter(|_| self.capacity() >= ONE) else { return false };
+        let interval = 1.0 / rate.per_second();
+        // In seconds: between two gains of quota, and to earn the whole capacity.
+        let step = match self {
+            Self::Gcra(_) => interval,
+            Self::TokenBucket(bucket) => interval.max(bucket.every as f64 / SECOND as f64),
+            _ => self.window() as f64 / SECOND as f64,
+        };
+        let burst = (self.capacity() / ONE) as f64 * interval;
+
+        let has_a_second_to_spare = burst - step >= 1.0;
+        let steps_in_seconds = is_close(step.ceil(), step);
+        let fills_in_seconds = is_close(self.window().div_ceil(SECOND) as f64, burst);
+        !(has_a_second_to_spare || steps_in_seconds || fills_in_seconds)
+    }
+
+    /// How long until one more whole unit is left, for a key that is neither in debt nor blocked.
+    ///
+    /// Worked back from the time until it is full, so that checks do not pay for it. That cannot
+    /// be done for a sliding window, whose status has the answer.
+    pub(crate) fn time_until_more(&self, remaining: u64, reset: u64) -> u64 {
+        let capacity = self.capacity();
+        let goal = ((remaining / ONE + 1) * ONE).min(capacity);
+        let from_goal_to_full = match self {
+            Self::Gcra(gcra) => {
+                let micros = times(capacity - goal, gcra.scale) / u128::from(gcra.drain);
+                micros.try_into().unwrap_or(u64::MAX)
+            }
+            Self::TokenBucket(bucket) => {
+                let time_until = |level: u64| bucket.time_to_free((level - remaining).into());
+                time_until(capacity) - time_until(goal)
+            }
+            Self::FixedWindow(_) | Self::SlidingWindow(_) | Self::Slots(_) => 0,
+        };
+        reset.saturating_sub(from_goal_to_full)
+    }
+}
+
+fn is_close(larger: f64, smaller: f64) -> bool {
+    smaller >= larger * (1.0 - TOLERANCE)
+}
