@@ -5,6 +5,7 @@ mod ietf;
 pub mod joint;
 mod metrics;
 mod options;
+mod pacing;
 mod polling;
 mod queue;
 mod responses;
