@@ -44,6 +44,7 @@
 //! | `cookies` | `key::Visitor` |
 //! | `metrics` | reports to the `metrics` 0.25 facade |
 //! | `serde` | a [`Limit`] as its text form |
+//! | `time-zones` | `Limit::time_zone`, for calendar quotas outside UTC |
 //! | `proxy` | the `proxy` module: a forward proxy that caps connections per host |
 //! | `full` | all of these |
 
@@ -59,7 +60,7 @@ mod store;
 
 #[doc(inline)]
 pub use key::{Key, KeyError, KeyExtractor};
-pub use limit::{Amount, Limit, LimitError};
+pub use limit::{Amount, Calendar, Limit, LimitError};
 pub use middleware::{
     Drain, DrainFuture, DrainLayer, Headers, IetfDraft, MissingKey, Quota, RateLimit,
     RateLimitLayer, RefusalBody, ResetFormat, ResponseBody, ResponseFuture,

@@ -4,6 +4,7 @@
 //! change of state made here. No algorithm moves its state back in time, so clocks that disagree
 //! neither take quota away nor grant the same interval twice.
 
+mod calendar_window;
 mod fixed_window;
 mod gcra;
 pub(crate) mod maths;
@@ -15,6 +16,7 @@ mod token_bucket;
 
 use std::mem::discriminant;
 
+use calendar_window::CalendarWindow;
 use fixed_window::FixedWindow;
 use gcra::Gcra;
 use maths::{Charge, MAX_USED, divide_up, times, until};
@@ -24,23 +26,25 @@ use slots::Slots;
 use state::{State, Usage};
 use token_bucket::TokenBucket;
 
-use crate::limit::Kind;
+use crate::limit::{Alignment, Kind, Limit, Schedule};
 
 /// The steps of a decision. Unless a step says otherwise, it expects a state advanced to `now`.
 ///
 /// The two steps that are always inlined then share one reading of the state and of the variant.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) enum Algorithm {
     Gcra(Gcra),
     TokenBucket(TokenBucket),
     FixedWindow(FixedWindow),
     SlidingWindow(SlidingWindow),
+    Calendar(CalendarWindow),
     Slots(Slots),
 }
 
 impl Algorithm {
     /// `None` for the limits that need no state: unlimited and zero.
-    pub(crate) fn of(kind: Kind) -> Option<Self> {
+    pub(crate) fn of(limit: &Limit) -> Option<Self> {
+        let kind = limit.kind;
         Some(match kind {
             Kind::Unlimited => return None,
             _ if kind.capacity() == Some(0) => return None,
@@ -56,6 +60,11 @@ impl Algorithm {
             Kind::SlidingWindow { capacity, period } => {
                 Self::SlidingWindow(SlidingWindow { capacity, period })
             }
+            Kind::Calendar { capacity, calendar } => {
+                let utc = Alignment::default();
+                let schedule = Schedule::new(calendar, limit.alignment.as_deref().unwrap_or(&utc));
+                Self::Calendar(CalendarWindow::new(capacity, schedule))
+            }
             Kind::Concurrent { capacity } => Self::Slots(Slots { capacity }),
         })
     }
@@ -67,6 +76,7 @@ impl Algorithm {
             | Self::TokenBucket(TokenBucket { capacity, .. })
             | Self::FixedWindow(FixedWindow { capacity, .. })
             | Self::SlidingWindow(SlidingWindow { capacity, .. })
+            | Self::Calendar(CalendarWindow { capacity, .. })
             | Self::Slots(Slots { capacity }) => *capacity,
         }
     }
@@ -80,14 +90,22 @@ impl Algorithm {
         }
     }
 
-    /// How long a key takes to go from empty to full.
+    /// How long a key takes to go from empty to full. For a calendar, ask [`at`](Self::at).
     pub(crate) fn window(&self) -> u64 {
         match self {
             Self::Gcra(gcra) => gcra.window(),
             Self::TokenBucket(bucket) => bucket.window(),
             Self::FixedWindow(window) => window.period,
             Self::SlidingWindow(window) => window.period,
-            Self::Slots(_) => 0,
+            Self::Calendar(_) | Self::Slots(_) => 0,
+        }
+    }
+
+    /// The same, but for a calendar, which becomes the fixed window that it is at `time`.
+    pub(crate) fn at(&self, time: u64) -> Self {
+        match self {
+            Self::Calendar(calendar) => Self::FixedWindow(calendar.fixed_at(time)),
+            _ => self.clone(),
         }
     }
 
@@ -100,6 +118,7 @@ impl Algorithm {
             Self::TokenBucket(bucket) => bucket.advance(state, now),
             Self::FixedWindow(window) => window.bucket().advance(state, now),
             Self::SlidingWindow(window) => window.advance(state, now),
+            Self::Calendar(calendar) => calendar.advance(state, now),
             Self::Slots(slots) => slots.advance(state, now),
         }
         let has_served_block = (1..=now).contains(&state.blocked_until());
@@ -113,7 +132,7 @@ impl Algorithm {
     /// Redis does not write a refusal, and [`adopt`](Self::adopt) depends on a state's time.
     #[inline]
     pub(crate) fn undo_advance(&self, state: &mut State, before: Usage) {
-        if !matches!(self, Self::SlidingWindow(_)) {
+        if !matches!(self, Self::SlidingWindow(_) | Self::Calendar(_)) {
             state.set_usage(before);
         }
     }
@@ -130,7 +149,7 @@ impl Algorithm {
             Self::Gcra(gcra) => gcra.time_to_free(before.used),
             Self::TokenBucket(bucket) => bucket.time_to_free(before.used),
             Self::FixedWindow(window) => window.bucket().time_to_free(before.used),
-            Self::SlidingWindow(_) | Self::Slots(_) => return,
+            Self::SlidingWindow(_) | Self::Calendar(_) | Self::Slots(_) => return,
         };
         let at = before.at.saturating_add(time_to_fill).max(now.saturating_sub(lateness));
         state.set_usage(Usage { at, used: 0 });
@@ -149,6 +168,7 @@ impl Algorithm {
             Self::TokenBucket(bucket) => until(at, bucket.time_to_free(excess), now),
             Self::FixedWindow(window) => until(at, window.bucket().time_to_free(excess), now),
             Self::SlidingWindow(window) => window.wait_until_at_most(room, state, now),
+            Self::Calendar(calendar) => calendar.wait_until_at_most(room, state, now),
             Self::Slots(_) => slots::RETRY_HINT,
         }
     }
@@ -185,6 +205,9 @@ impl Algorithm {
             Self::TokenBucket(bucket) => bucket.credit(state, amount, charge),
             Self::FixedWindow(window) => window.credit(state, amount, charge),
             Self::SlidingWindow(window) => window.credit(state, amount, charge),
+            Self::Calendar(calendar) => {
+                calendar.fixed_at(state.usage().at).credit(state, amount, charge)
+            }
             Self::Slots(_) => {}
         }
     }
@@ -192,8 +215,16 @@ impl Algorithm {
     /// Takes over a state that was kept under `old`, or starts afresh if that was another algorithm.
     ///
     /// Nobody knows when the limit changed, so the time since the key's last charge refills it at
-    /// the better of the two rates. That makes a retry time hold whichever limit gave it.
+    /// the better of the two rates. That makes the retry time of a peek under the new limit hold.
     pub(crate) fn adopt(&self, state: &mut State, old: &Self, now: u64) {
+        if self == old {
+            return;
+        }
+        let old = &old.at(state.usage().at);
+        state.follow_clock(now);
+        if let (Self::Calendar(calendar), Self::FixedWindow(window)) = (self, old) {
+            return state.set_usage(calendar.take_over(state.usage(), *window, now));
+        }
         if self == old {
             return;
         }
@@ -201,7 +232,6 @@ impl Algorithm {
             *state = State::default();
             return;
         }
-        state.follow_clock(now);
         let mut changed_early = State::default();
         changed_early.set_usage(state.usage());
         old.advance(state, now);
@@ -221,7 +251,7 @@ impl Algorithm {
             // Held slots are real whatever the limit says, so they all carry over.
             Self::Slots(_) => {}
             Self::SlidingWindow(window) => window.trim(state),
-            Self::Gcra(_) | Self::TokenBucket(_) | Self::FixedWindow(_) => {
+            _ => {
                 let used = divide_up(state.usage().used, old.scale()).min(self.capacity());
                 state.set_used(times(used, self.scale()));
             }

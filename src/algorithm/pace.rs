@@ -49,7 +49,7 @@ impl Rate {
 }
 
 impl Algorithm {
-    /// What a key can keep up. Slots have no rate.
+    /// What a key can keep up. Slots have no rate, and a calendar has one only [`at`](Self::at) a time.
     pub(crate) fn rate(&self) -> Option<Rate> {
         // A window does not carry the fraction of a unit over to the next.
         let whole = |capacity| if capacity < ONE { capacity } else { capacity / ONE * ONE };
@@ -60,7 +60,7 @@ impl Algorithm {
             }
             Self::FixedWindow(window) => Rate::new(whole(window.capacity), window.period),
             Self::SlidingWindow(window) => Rate::new(whole(window.capacity), window.period),
-            Self::Slots(_) => return None,
+            Self::Calendar(_) | Self::Slots(_) => return None,
         })
     }
 
@@ -99,7 +99,7 @@ impl Algorithm {
                 let time_until = |level: u64| bucket.time_to_free((level - remaining).into());
                 time_until(capacity) - time_until(goal)
             }
-            Self::FixedWindow(_) | Self::SlidingWindow(_) | Self::Slots(_) => 0,
+            Self::FixedWindow(_) | Self::SlidingWindow(_) | Self::Calendar(_) | Self::Slots(_) => 0,
         };
         reset.saturating_sub(from_goal_to_full)
     }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::{Kind, Limit, ONE, SECOND, default_capacity};
+use super::{Calendar, Kind, Limit, ONE, SECOND, default_capacity};
 
 impl fmt::Display for Limit {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -26,7 +26,23 @@ impl fmt::Display for Limit {
                 write_rate(f, capacity, period)?;
                 f.write_str(" sliding")?;
             }
+            Kind::Calendar { capacity, calendar } => {
+                let window = match calendar {
+                    Calendar::Hour => "hour calendar",
+                    Calendar::Day => "day calendar",
+                    Calendar::Week => "week calendar",
+                    Calendar::Month => "month",
+                    Calendar::Year => "year calendar",
+                };
+                write!(f, "{}/{window}", Decimal(capacity))?;
+            }
             Kind::Concurrent { capacity } => write!(f, "{} concurrent", Decimal(capacity))?,
+        }
+        if let Some(zone) = self.alignment.as_ref().and_then(|it| it.zone_name()) {
+            write!(f, " zone {zone}")?;
+        }
+        if let Some(anchor) = self.alignment.as_ref().and_then(|it| it.anchor) {
+            write!(f, " anchor {anchor}")?;
         }
         if let Some(unit) = &self.unit {
             write!(f, " unit {unit}")?;

@@ -1,6 +1,7 @@
 //! What is allowed, and its text form.
 
 pub(crate) mod amount;
+mod calendar;
 mod display;
 mod error;
 mod parse;
@@ -8,10 +9,15 @@ mod parse;
 mod serde;
 mod unit;
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
 pub use amount::Amount;
 use amount::{MAX_CAPACITY, ONE};
+pub use calendar::Calendar;
+pub(crate) use calendar::{Alignment, Schedule};
 pub use error::LimitError;
 pub(crate) use unit::Unit;
 
@@ -46,6 +52,8 @@ pub struct Limit {
     pub(crate) kind: Kind,
     pub(crate) name: Option<Arc<str>>,
     pub(crate) unit: Option<Unit>,
+    /// For a calendar with a time zone or an anchor.
+    pub(crate) alignment: Option<Arc<Alignment>>,
     /// Microseconds; zero for none.
     pub(crate) block: u64,
 }
@@ -58,6 +66,7 @@ pub(crate) enum Kind {
     TokenBucket { capacity: u64, refill: u64, every: u64 },
     FixedWindow { capacity: u64, period: u64 },
     SlidingWindow { capacity: u64, period: u64 },
+    Calendar { capacity: u64, calendar: Calendar },
     Concurrent { capacity: u64 },
 }
 
@@ -110,6 +119,53 @@ impl Limit {
     #[track_caller]
     pub fn sliding_window(count: impl Amount, period: Duration) -> Self {
         or_panic(Self::try_sliding_window(count, period))
+    }
+
+    /// `count` in each hour, day, week, month or year of the calendar, in UTC.
+    ///
+    /// The wall clock decides, and in Redis the server's. A memory store forgets at a restart what
+    /// its keys have used this month, so keep a paid quota in Redis.
+    ///
+    /// ```
+    /// use tower_quota::{Calendar, Limit};
+    ///
+    /// assert_eq!("1000/month".parse(), Ok(Limit::calendar(1_000, Calendar::Month)));
+    /// assert_eq!("100/day calendar".parse(), Ok(Limit::calendar(100, Calendar::Day)));
+    /// ```
+    #[track_caller]
+    pub fn calendar(count: impl Amount, calendar: Calendar) -> Self {
+        or_panic(Self::try_calendar(count, calendar))
+    }
+
+    /// Follows the clocks of an IANA time zone, such as `"Europe/Berlin"`.
+    ///
+    /// # Panics
+    ///
+    /// If the zone is unknown, or the limit is no [`calendar`](Self::calendar).
+    #[cfg(feature = "time-zones")]
+    #[track_caller]
+    pub fn time_zone(self, name: impl AsRef<str>) -> Self {
+        or_panic(self.try_time_zone(name))
+    }
+
+    /// Starts the windows on the anniversaries of `time`, rounded down to a second.
+    ///
+    /// An anchor on the 31st falls on the last day of a shorter month, and is back on the 31st
+    /// afterwards.
+    ///
+    /// ```
+    /// # use {std::time::{Duration, UNIX_EPOCH}, tower_quota::{Calendar, Limit}};
+    /// let signed_up = UNIX_EPOCH + Duration::from_secs(1_706_693_400);
+    /// let quota = Limit::calendar(1_000, Calendar::Month).anchored_at(signed_up);
+    /// assert_eq!(quota.to_string(), "1000/month anchor 2024-01-31T09:30:00Z");
+    /// ```
+    ///
+    /// # Panics
+    ///
+    /// If `time` is not between 1970 and 2200, or the limit is no [`calendar`](Self::calendar).
+    #[track_caller]
+    pub fn anchored_at(self, time: SystemTime) -> Self {
+        or_panic(self.try_anchored_at(time))
     }
 
     /// At most `slots` at once, each held by a [`Permit`](crate::Permit).
@@ -208,6 +264,24 @@ impl Limit {
         Ok(Self::of(Kind::SlidingWindow { capacity, period }))
     }
 
+    /// [`calendar`](Self::calendar), with an error in place of a panic.
+    pub fn try_calendar(count: impl Amount, calendar: Calendar) -> Result<Self, LimitError> {
+        Ok(Self::of(Kind::Calendar { capacity: quantity("count", count)?, calendar }))
+    }
+
+    /// [`time_zone`](Self::time_zone), with an error in place of a panic.
+    #[cfg(feature = "time-zones")]
+    pub fn try_time_zone(mut self, name: impl AsRef<str>) -> Result<Self, LimitError> {
+        self.alignment_mut()?.set_zone(name.as_ref())?;
+        Ok(self)
+    }
+
+    /// [`anchored_at`](Self::anchored_at), with an error in place of a panic.
+    pub fn try_anchored_at(mut self, time: SystemTime) -> Result<Self, LimitError> {
+        self.alignment_mut()?.set_anchor(time.try_into().ok())?;
+        Ok(self)
+    }
+
     /// [`concurrent`](Self::concurrent), with an error in place of a panic.
     pub fn try_concurrent(slots: impl Amount) -> Result<Self, LimitError> {
         Kind::concurrent(quantity("number of slots", slots)?).map(Self::of)
@@ -246,8 +320,17 @@ impl Limit {
         self.kind.capacity().map_or(f64::INFINITY, amount::to_units)
     }
 
+    fn alignment_mut(&mut self) -> Result<&mut Alignment, LimitError> {
+        if !matches!(self.kind, Kind::Calendar { .. }) {
+            return Err(LimitError::new(
+                "only a calendar limit, such as \"100/day calendar\", has a time zone or an anchor",
+            ));
+        }
+        Ok(Arc::make_mut(self.alignment.get_or_insert_default()))
+    }
+
     pub(crate) fn of(kind: Kind) -> Self {
-        Self { kind, name: None, unit: None, block: 0 }
+        Self { kind, name: None, unit: None, alignment: None, block: 0 }
     }
 }
 
@@ -260,6 +343,7 @@ impl Kind {
             | Self::TokenBucket { capacity, .. }
             | Self::FixedWindow { capacity, .. }
             | Self::SlidingWindow { capacity, .. }
+            | Self::Calendar { capacity, .. }
             | Self::Concurrent { capacity } => Some(capacity),
         }
     }

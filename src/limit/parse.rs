@@ -2,7 +2,9 @@
 
 use std::str::FromStr;
 
-use super::{Kind, Limit, LimitError, MAX_CAPACITY, MAX_PERIOD, ONE, SECOND, default_capacity};
+use super::{
+    Calendar, Kind, Limit, LimitError, MAX_CAPACITY, MAX_PERIOD, ONE, SECOND, default_capacity,
+};
 
 type Parsed<T> = Result<T, LimitError>;
 
@@ -14,6 +16,8 @@ type Parsed<T> = Result<T, LimitError>;
 /// | `60/min burst 5` | GCRA with capacity 5 |
 /// | `1/10s bucket 5` | token bucket of 5 that gains 1 every 10 s |
 /// | `10/min fixed`, `10/min sliding` | windows |
+/// | `1000/month`, `100/day calendar` | [calendar](Limit::calendar) windows; also `hour`, `week` and `year` |
+/// | `1000/month zone Europe/Berlin anchor 2024-01-31T09:30:00Z` | options of a calendar |
 /// | `25 concurrent` | slots |
 /// | `unlimited` | no limit |
 /// | `90000/min unit tokens` | a limit on a [unit](Limit::unit) |
@@ -56,14 +60,22 @@ impl<'a> Cursor<'a> {
                     limit = limit.named(self.name("a name")?)
                 }
                 "unit" if limit.unit.is_none() => limit = limit.try_unit(self.name("a unit")?)?,
-                "burst" | "bucket" | "fixed" | "sliding" | "gcra" if !shaped => {
+                "zone" if limit.alignment.as_ref().is_none_or(|it| it.zone_name().is_none()) => {
+                    let zone = self.name("a time zone")?;
+                    limit.alignment_mut()?.set_zone(&zone)?;
+                }
+                "anchor" if limit.alignment.as_ref().is_none_or(|it| it.anchor.is_none()) => {
+                    let anchor = self.moment()?;
+                    limit.alignment_mut()?.set_anchor(Some(anchor))?;
+                }
+                "burst" | "bucket" | "fixed" | "sliding" | "gcra" | "calendar" if !shaped => {
                     shaped = true;
                     limit.kind = self.shape(&word, limit.kind)?;
                 }
                 _ => {
                     return fail(format!(
-                        "unexpected {:?} (a limit takes one of burst, bucket, fixed and sliding, \
-                         then unit, block and named, once each)",
+                        "unexpected {:?} (a limit takes one of burst, bucket, fixed, sliding and \
+                         calendar, then zone, anchor, unit, block and named, once each)",
                         rest.trim().chars().take(20).collect::<String>()
                     ));
                 }
@@ -88,6 +100,9 @@ impl<'a> Cursor<'a> {
         } else if self.keyword(&["rpm"]) {
             60 * SECOND
         } else if self.symbol(&['/']) || self.keyword(&["per", "every", "each", "in", "a", "an"]) {
+            if self.month() {
+                return Ok(Kind::Calendar { capacity: count, calendar: Calendar::Month });
+            }
             self.duration()?
         } else {
             return fail(
@@ -99,8 +114,15 @@ impl<'a> Cursor<'a> {
     }
 
     fn shape(&mut self, word: &str, rate: Kind) -> Parsed<Kind> {
-        let Kind::Gcra { count, period, .. } = rate else {
-            return fail(format!("\"{word}\" needs a count and a period before it"));
+        let (count, period) = match rate {
+            Kind::Gcra { count, period, .. } => (count, period),
+            Kind::Calendar { .. } if word == "calendar" => return Ok(rate),
+            Kind::Calendar { .. } => {
+                return fail(format!(
+                    "a month follows the calendar; for \"{word}\", write \"30d\""
+                ));
+            }
+            _ => return fail(format!("\"{word}\" needs a count and a period before it")),
         };
         self.keyword(&["window"]);
         match word {
@@ -108,8 +130,26 @@ impl<'a> Cursor<'a> {
             "bucket" => Kind::token_bucket(self.number("the bucket's capacity")?, count, period),
             "fixed" => Ok(Kind::FixedWindow { capacity: count, period }),
             "sliding" => Ok(Kind::SlidingWindow { capacity: count, period }),
+            "calendar" => Ok(Kind::Calendar { capacity: count, calendar: calendar_of(period)? }),
             _ => Ok(rate),
         }
+    }
+
+    /// Reads `month` or `1 month`, if that comes next.
+    fn month(&mut self) -> bool {
+        let mut ahead = Cursor(self.0);
+        ahead.symbol(&['1']);
+        let found = ahead.keyword(&["month", "months", "mo"]);
+        if found {
+            *self = ahead;
+        }
+        found
+    }
+
+    fn moment(&mut self) -> Parsed<jiff::Timestamp> {
+        self.name("an anchor")?.parse().or_else(|_| {
+            fail("write the anchor as a date, a time and an offset, as in 2024-01-31T09:30:00Z")
+        })
     }
 
     /// `min`, `10s`, `1.5 hours` or `1h30m`, in microseconds.
@@ -190,6 +230,16 @@ impl<'a> Cursor<'a> {
     }
 }
 
+fn calendar_of(period: u64) -> Parsed<Calendar> {
+    match (period / SECOND, period % SECOND) {
+        (3_600, 0) => Ok(Calendar::Hour),
+        (86_400, 0) => Ok(Calendar::Day),
+        (604_800, 0) => Ok(Calendar::Week),
+        (31_536_000, 0) => Ok(Calendar::Year),
+        _ => fail("a calendar window is one hour, day, week, month or year"),
+    }
+}
+
 fn decimal(number: &str) -> Parsed<u64> {
     let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
     let could_lead_thousands =
@@ -223,7 +273,7 @@ fn decimal(number: &str) -> Parsed<u64> {
 
 fn unit_micros(unit: &str) -> Parsed<u64> {
     if unit == "M" {
-        return fail("\"M\" could be a minute or a month: write \"min\" or \"30d\"");
+        return fail("\"M\" could be a minute or a month: write \"min\" or \"month\"");
     }
     Ok(match unit.to_lowercase().as_str() {
         "us" | "µs" | "microsecond" | "microseconds" => 1,
@@ -234,7 +284,11 @@ fn unit_micros(unit: &str) -> Parsed<u64> {
         "d" | "day" | "days" => 86_400 * SECOND,
         "w" | "wk" | "week" | "weeks" => 7 * 86_400 * SECOND,
         "y" | "yr" | "year" | "years" => 365 * 86_400 * SECOND,
-        "mo" | "month" | "months" => return fail("a month has 28 to 31 days: write \"30d\""),
+        "mo" | "month" | "months" => {
+            return fail(
+                "months differ in length: only a quota for one month is possible, or else write days",
+            );
+        }
         "" => return fail("the period needs a unit (ms, s, min, hour, day, week or year)"),
         _ => {
             return fail(format!(

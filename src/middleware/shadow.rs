@@ -56,7 +56,10 @@ fn stand_in(reply: Reply<Decision>, query: Query, observe: impl Observer) -> Dec
         let mut answer = reply.await;
         let waited = arrived.elapsed();
         observe(&mut answer, true);
-        let Ok(decision) = answer else { return };
+        let decision = match answer {
+            Ok(decision) => decision,
+            Err(error) => return tracing::info!(%error, ?waited, "request would fail"),
+        };
         if !decision.is_allowed() {
             return log_refusal(&query, &decision, waited);
         }

@@ -1,4 +1,4 @@
-use std::{fmt, sync::Arc};
+use std::{fmt, sync::Arc, time::Duration};
 
 use super::{Adjustment, Decision, Query, Reply, Store};
 use crate::key::Key;
@@ -32,21 +32,22 @@ impl AnyStore {
 trait Erased: Send + Sync {
     fn decide(&self, query: &Query) -> Reply<Decision>;
     fn adjust(&self, adjustment: &Adjustment) -> Reply<()>;
+    fn refuse_for(&self, key: &Key, duration: Duration) -> Reply<()>;
     fn forget(&self, key: &Key) -> Reply<()>;
     fn forget_all(&self) -> Reply<()>;
 }
 
 macro_rules! forward {
-    ($($method:ident($($argument:ident: $type:ty)?) -> $answer:ty;)*) => {
+    ($($method:ident($($argument:ident: $type:ty),*) -> $answer:ty;)*) => {
         impl<S: Store> Erased for S {$(
-            fn $method(&self, $($argument: $type)?) -> $answer {
-                Store::$method(self, $($argument)?)
+            fn $method(&self, $($argument: $type),*) -> $answer {
+                Store::$method(self, $($argument),*)
             }
         )*}
 
         impl Store for AnyStore {$(
-            fn $method(&self, $($argument: $type)?) -> $answer {
-                self.0.$method($($argument)?)
+            fn $method(&self, $($argument: $type),*) -> $answer {
+                self.0.$method($($argument),*)
             }
         )*}
     };
@@ -55,6 +56,7 @@ macro_rules! forward {
 forward! {
     decide(query: &Query) -> Reply<Decision>;
     adjust(adjustment: &Adjustment) -> Reply<()>;
+    refuse_for(key: &Key, duration: Duration) -> Reply<()>;
     forget(key: &Key) -> Reply<()>;
     forget_all() -> Reply<()>;
 }

@@ -89,10 +89,10 @@ impl<'a, S: Store> Check<'a, S> {
 
     /// Sleeps until the check passes, for pacing outgoing calls.
     ///
-    /// Returns the refusal after `max_wait`, or at once if the quota cannot be there by then.
-    /// Equal checks on this node wait in order, and one that is dropped is charged nothing.
-    /// A backlog drains at the full rate, however coarse the timer. Each attempt is a
-    /// check, so it starts any [`block_for`](crate::Limit::block_for).
+    /// Returns the refusal after `max_wait`, or as soon as it is plain that the quota cannot be there
+    /// by then. A new check tries at once. Equal checks that must wait on this node take turns, at the
+    /// full rate however coarse the timer, and one that is dropped is charged nothing. Each attempt
+    /// is a check, so it starts any [`block_for`](crate::Limit::block_for).
     ///
     /// ```
     /// # use {std::time::Duration, tower_quota::{Limit, MemoryStore, StoreExt}};

@@ -1,8 +1,19 @@
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{
+        Arc,
+        atomic::{
+            AtomicBool, AtomicU64,
+            Ordering::{Acquire, Relaxed, Release},
+        },
+    },
+    time::{Duration, SystemTime, UNIX_EPOCH},
+};
 
 use parking_lot::Mutex;
 
 /// A clock for tests, which moves only when told. Clones share the time.
+///
+/// It starts at Unix time 1,700,000,000, which is Tuesday 2023-11-14, 22:13:20 UTC.
 ///
 /// ```
 /// use std::time::Duration;
@@ -63,35 +74,76 @@ impl Default for ManualClock {
     }
 }
 
-/// A store's source of time, in microseconds.
-#[derive(Debug, Clone)]
+/// A memory store's source of time, in microseconds since 1970.
+#[derive(Debug)]
 pub(super) enum Clock {
-    /// The CPU's counter where it is reliable, which is cheaper to read than `Instant`.
-    Counter {
-        source: quanta::Clock,
-        micros_per_2_64_ticks: u64,
-    },
+    Real(Counter),
     Manual(ManualClock),
+}
+
+/// The CPU's counter where it is reliable, which is cheaper to read than `Instant`.
+#[derive(Debug)]
+pub(super) struct Counter {
+    source: quanta::Clock,
+    micros_per_2_64_ticks: u64,
+    /// What to add to get Unix time. It wraps.
+    offset: AtomicU64,
+    /// Whether `offset` is kept up to date. Otherwise steps of the wall clock change nothing.
+    follows_wall: AtomicBool,
 }
 
 impl Clock {
     pub(super) fn real() -> Self {
         let source = quanta::Clock::new();
         let nanos = u128::from(source.delta_as_nanos(0, 1 << 48));
-        // Saturates only for a counter slower than 1 MHz, which no supported CPU has.
-        Self::Counter {
+        let counter = Counter {
             source,
+            // Saturates only for a counter slower than 1 MHz, which no supported CPU has.
             micros_per_2_64_ticks: u64::try_from((nanos << 16) / 1_000).unwrap_or(u64::MAX),
-        }
+            offset: AtomicU64::new(0),
+            follows_wall: AtomicBool::new(false),
+        };
+        counter.set_by_wall();
+        Self::Real(counter)
     }
 
     #[inline]
     pub(super) fn now(&self) -> u64 {
         match self {
-            Self::Counter { source, micros_per_2_64_ticks } => {
-                ((u128::from(source.raw()) * u128::from(*micros_per_2_64_ticks)) >> 64) as u64
-            }
+            Self::Real(counter) => counter.micros().wrapping_add(counter.offset.load(Relaxed)),
             Self::Manual(clock) => clock.micros(),
         }
+    }
+
+    /// For a store that meets a calendar limit: from now on, the wall clock decides.
+    pub(super) fn follow_wall(&self) {
+        if let Self::Real(counter) = self
+            && !counter.follows_wall.load(Acquire)
+        {
+            counter.set_by_wall();
+            counter.follows_wall.store(true, Release);
+        }
+    }
+
+    /// Call it often, to take up drift and steps of the wall clock.
+    pub(super) fn resynchronize(&self) {
+        if let Self::Real(counter) = self
+            && counter.follows_wall.load(Acquire)
+        {
+            counter.set_by_wall();
+        }
+    }
+}
+
+impl Counter {
+    #[inline]
+    fn micros(&self) -> u64 {
+        ((u128::from(self.source.raw()) * u128::from(self.micros_per_2_64_ticks)) >> 64) as u64
+    }
+
+    fn set_by_wall(&self) {
+        // In this order, a thread that is preempted in between makes the clock late and not early.
+        let wall = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().min(END);
+        self.offset.store((wall.as_micros() as u64).wrapping_sub(self.micros()), Relaxed);
     }
 }

@@ -1,3 +1,5 @@
+use std::time::Duration;
+
 use super::{
     Adjustment, Check, Reply, Store, StoreError, Target,
     query::{Change, Mode},
@@ -45,6 +47,24 @@ pub trait StoreExt: Store {
             degraded: false,
             applied_at: None,
         })
+    }
+
+    /// Refuses every check of `key` for `duration`, whatever its limits. [`reset`](Self::reset)
+    /// lifts it.
+    ///
+    /// It never shortens a longer block, and lasts at most 100 years. A check whose limits are all
+    /// [`unlimited`](crate::Limit::unlimited) does not ask the store, and so still passes.
+    ///
+    /// ```
+    /// # use {std::time::Duration, tower_quota::{Limit, MemoryStore, StoreExt}};
+    /// # #[tokio::main] async fn main() -> Result<(), tower_quota::StoreError> {
+    /// let store = MemoryStore::new(Limit::per_second(10));
+    /// store.block("mallory", Duration::from_secs(86_400)).await?;
+    /// assert!(!store.check("mallory").await?.is_allowed());
+    /// # Ok(()) }
+    /// ```
+    fn block(&self, key: impl Into<Key>, duration: Duration) -> Reply<()> {
+        self.refuse_for(&key.into(), duration)
     }
 
     /// Forgets what `key` has used, and any block. Held slots stay held.

@@ -65,6 +65,11 @@ impl Limits {
         self.0.iter().any(|limit| limit.needs_store())
     }
 
+    #[inline]
+    pub(super) fn has_calendar(&self) -> bool {
+        self.0.iter().any(|limit| matches!(limit.algorithm, Some(Algorithm::Calendar(_))))
+    }
+
     /// Names unnamed limits `clause.position`, to tell them from those of the layer's own key.
     pub(crate) fn in_clause(&self, clause: u8) -> Self {
         Self::prepare(self.iter().cloned(), &format!("{clause}."))
@@ -92,7 +97,7 @@ impl PreparedLimit {
         Arc::new(Self {
             id,
             name,
-            algorithm: Algorithm::of(source.kind),
+            algorithm: Algorithm::of(&source),
             capacity: source.kind.capacity().unwrap_or(UNLIMITED),
             source,
             #[cfg(feature = "redis")]

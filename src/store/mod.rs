@@ -38,6 +38,8 @@ pub use outcome::{
 };
 pub use query::{Adjustment, Query, Target};
 
+use std::time::Duration;
+
 use crate::key::Key;
 
 /// Holds limits and each key's state. Clones must share that state.
@@ -66,6 +68,10 @@ use crate::key::Key;
 ///         self.1.adjust(adjustment)
 ///     }
 ///
+///     fn refuse_for(&self, key: &Key, duration: std::time::Duration) -> Reply<()> {
+///         self.1.refuse_for(key, duration)
+///     }
+///
 ///     fn forget(&self, key: &Key) -> Reply<()> {
 ///         self.1.forget(key)
 ///     }
@@ -89,6 +95,12 @@ pub trait Store: Clone + Send + Sync + 'static {
     fn adjust(&self, adjustment: &Adjustment) -> Reply<()> {
         let _ = adjustment;
         Reply::ready(Err(StoreError::unsupported("refunds")))
+    }
+
+    /// Implements [`StoreExt::block`], which is the one to call.
+    fn refuse_for(&self, key: &Key, duration: Duration) -> Reply<()> {
+        let _ = (key, duration);
+        Reply::ready(Err(StoreError::unsupported("blocks")))
     }
 
     /// Implements [`StoreExt::reset`], which is the one to call.

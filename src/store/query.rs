@@ -1,8 +1,11 @@
 //! What a store is asked.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicU64, Ordering::SeqCst},
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::SeqCst},
+    },
+    time::Duration,
 };
 
 use super::{
@@ -13,7 +16,7 @@ use super::{
 use crate::{
     key::Key,
     limit::{
-        Unit,
+        MAX_PERIOD, Unit,
         amount::{ONE, to_units},
     },
 };
@@ -149,6 +152,8 @@ pub(crate) enum Change {
     Undo { charged_at: u64, peaks: Vec<Peak> },
     /// Charges the target's limits on the adjustment's unit, into debt if need be.
     Surcharge,
+    /// Refuses the key for the adjustment's amount, in microseconds. Only our own stores see this.
+    Block,
 }
 
 /// A limit that was charged, and its usage just afterwards.
@@ -159,6 +164,18 @@ pub(crate) struct Peak {
 }
 
 impl Adjustment {
+    pub(super) fn block(key: &Key, duration: Duration) -> Self {
+        Self {
+            // Limits of its own give the key room for a further cell.
+            target: Target { key: key.clone(), limits: Some(Limits::from([])) },
+            amount: duration.as_nanos().div_ceil(1_000).min(MAX_PERIOD.into()) as u64,
+            unit: None,
+            change: Change::Block,
+            degraded: false,
+            applied_at: None,
+        }
+    }
+
     pub(super) fn note_time(&self, now: u64) {
         if let Some(applied_at) = &self.applied_at {
             applied_at.store(now, SeqCst);

@@ -2,7 +2,6 @@
 
 use std::{
     hash::{DefaultHasher, Hash, Hasher},
-    sync::Arc,
     time::Duration,
 };
 
@@ -96,7 +95,7 @@ pub(super) fn line_up(query: &Query, refusal: &Decision) -> Option<Place<u64>> {
     query.cost.hash(&mut hasher);
     query.mode.hash(&mut hasher);
     for status in refusal.statuses() {
-        status.limit.as_ref().map(Arc::as_ptr).hash(&mut hasher);
+        status.limit.as_ref().map(|limit| &limit.source).hash(&mut hasher);
     }
     refusal.details.watch.as_ref()?.lines.join(&hasher.finish())
 }

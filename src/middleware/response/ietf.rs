@@ -143,8 +143,8 @@ fn paced(mut rate: Rate, remaining: u64, more: u64) -> Allowance {
     Allowance { units: rate.units - 1, seconds: Some(rate.seconds) }
 }
 
-fn algorithm(status: &LimitStatus) -> Option<&Algorithm> {
-    status.limit.as_ref()?.algorithm.as_ref()
+fn algorithm(status: &LimitStatus) -> Option<Algorithm> {
+    Some(status.limit.as_ref()?.algorithm.as_ref()?.at(status.decided_at))
 }
 
 fn start_item(list: &mut Vec<u8>, name: &str) -> io::Result<()> {

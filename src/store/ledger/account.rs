@@ -173,7 +173,7 @@ impl Cells {
 
 impl Cell {
     fn idle_at(&self) -> u64 {
-        self.limit.algorithm.map_or(0, |algorithm| algorithm.idle_at(&self.state))
+        self.limit.algorithm.as_ref().map_or(0, |algorithm| algorithm.idle_at(&self.state))
     }
 }
 

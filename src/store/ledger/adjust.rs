@@ -34,6 +34,7 @@ pub(in crate::store) fn adjust(mut account: Account<'_>, adjustment: &Adjustment
                 credit(stored, state, Some(Charge { at: *charged_at, peak: peak.used }));
             }
         }),
+        Change::Block => account.states.block_key(now + adjustment.amount, now),
         Change::Surcharge => {
             for limit in limits.iter().filter(|limit| adjustment.surcharges(limit)) {
                 if let Some(algorithm) = &limit.algorithm {

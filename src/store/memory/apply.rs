@@ -63,6 +63,9 @@ fn with_entry(
     is_peek: bool,
     work: impl FnOnce(&mut Entry, &Limits, u64),
 ) -> Result<u64, StoreError> {
+    if let Some(limits) = target.limits() {
+        table.prepare_for(limits);
+    }
     let place = table.place(&target.key);
     let shard = &mut *table.lock(place.shard);
     let mut unstored = None;
@@ -88,6 +91,9 @@ fn with_entry(
 /// Not inlined, so that its large frame is no cost to a single key.
 #[inline(never)]
 fn decide_jointly(table: &Table, query: &Query, decision: &mut Decision) -> Result<(), StoreError> {
+    for limits in query.targets().filter_map(Target::limits) {
+        table.prepare_for(limits);
+    }
     let context = table.context();
     let mut transaction = Transaction::new();
     transaction.open(table, &query.targets, query.is_peek());

@@ -11,7 +11,7 @@ mod slots;
 mod table;
 mod transaction;
 
-use std::{fmt, sync::Arc};
+use std::{fmt, sync::Arc, time::Duration};
 
 pub use builder::MemoryStoreBuilder;
 use table::Table;
@@ -63,6 +63,10 @@ impl Store for MemoryStore {
 
     fn adjust(&self, adjustment: &Adjustment) -> Reply<()> {
         Reply::ready(apply::adjust(&self.0, adjustment))
+    }
+
+    fn refuse_for(&self, key: &Key, duration: Duration) -> Reply<()> {
+        self.adjust(&Adjustment::block(key, duration))
     }
 
     fn forget(&self, key: &Key) -> Reply<()> {

@@ -32,6 +32,9 @@ struct Padded(Mutex<Shard>);
 
 impl Table {
     pub(super) fn new(limits: &Limits, max_keys: usize, clock: Clock) -> Self {
+        if limits.has_calendar() {
+            clock.follow_wall();
+        }
         let count = max_keys.div_ceil(KEYS_PER_SHARD).max((max_keys / 512).min(20)).min(2_560);
         Self {
             shards: (0..count).map(|_| Padded(Mutex::new(Shard::new(limits)))).collect(),
@@ -49,6 +52,7 @@ impl Table {
     }
 
     pub(super) fn set_limits(&self, limits: &Limits) {
+        self.prepare_for(limits);
         // The first lock is held throughout, so that two changes cannot interleave.
         let mut first = self.lock(0);
         first.set_limits(limits);
@@ -57,6 +61,13 @@ impl Table {
         }
         drop(first);
         self.wakeups.wake_all();
+    }
+
+    #[inline]
+    pub(super) fn prepare_for(&self, limits: &Limits) {
+        if limits.has_calendar() {
+            self.clock.follow_wall();
+        }
     }
 
     pub(super) fn reset(&self, key: &Key) {
@@ -72,8 +83,9 @@ impl Table {
         self.wakeups.wake_all();
     }
 
-    /// Drops the idle keys of every `of`-th shard, starting at `part`.
+    /// Drops the idle keys of every `of`-th shard, starting at `part`, and sets the clock.
     pub(super) fn sweep(&self, part: usize, of: usize) {
+        self.clock.resynchronize();
         for shard in self.shards.iter().skip(part).step_by(of) {
             shard.0.lock().sweep(self.context());
         }

@@ -1,4 +1,4 @@
-use std::{fmt, sync::Arc};
+use std::{fmt, sync::Arc, time::Duration};
 
 use parking_lot::RwLock;
 
@@ -205,6 +205,14 @@ impl Store for RedisStore {
                 Err(error) => store.adjust_without_redis(local, error).await,
             }
         })
+    }
+
+    fn refuse_for(&self, key: &Key, duration: Duration) -> Reply<()> {
+        drop(self.fallback().map(|store| store.refuse_for(key, duration)));
+        let adjustment = Adjustment::block(key, duration);
+        Reply::later(
+            self.send(Operation::Adjust { key: self.stored_key(&adjustment.target), adjustment }),
+        )
     }
 
     fn forget(&self, key: &Key) -> Reply<()> {

@@ -1,6 +1,8 @@
 //! What every store must do. Each test is written once, and runs on each backend.
 
 mod algorithms;
+mod blocks;
+mod calendar;
 mod figures;
 mod limits;
 mod operations;

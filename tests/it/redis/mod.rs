@@ -1,6 +1,7 @@
 //! What only the Redis store does.
 
 mod batching;
+mod calendar;
 mod callers;
 mod cluster;
 mod cluster_faults;

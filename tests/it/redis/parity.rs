@@ -26,12 +26,16 @@ impl Dice {
         let mut amount = || size as f64 * (1 + self.below(70)) as f64 / 70.0;
         let (a, b) = (amount(), amount());
         let period = Duration::from_micros(period / (1 + self.below(3)));
-        let limit = match self.below(19) {
+        let limit = match self.below(22) {
             0..6 => Limit::gcra(a, period).burst(b),
             6..9 => Limit::token_bucket(a, b / 3.0, period / 4),
             9..12 => Limit::fixed_window(a, period),
             12..16 => Limit::sliding_window(a, period),
             16..18 => Limit::concurrent(self.below(5)),
+            18..21 => Limit::calendar(
+                a,
+                [Calendar::Hour, Calendar::Day, Calendar::Month][self.below(3) as usize],
+            ),
             _ => Limit::unlimited(),
         };
         let limit = if self.below(5) == 0 { limit.block_for(period / 2) } else { limit };
@@ -60,7 +64,8 @@ fn apply(
         |reply: Reply<()>| Reply::later(async { reply.await.map(|()| Decision::unlimited()) });
     match verb {
         0 => done(store.reset(key)),
-        1..4 => done(store.refund(key, *amount)),
+        1..3 => done(store.refund(key, *amount)),
+        3 => done(store.block(key, Duration::from_micros(*amount as u64 % 1_000))),
         4..8 => Reply::later(store.peek(key).cost(*amount).limit(limits).into_future()),
         8..12 => Reply::later(store.check(key).at_most(amount * 3.0).limit(limits).into_future()),
         _ => Reply::later(store.check(key).cost(*amount).limit(limits).into_future()),

@@ -31,6 +31,8 @@ pub(super) struct Clock {
     start: Instant,
     /// The fleet's time at `start`, for [`TimeSource::Client`].
     start_micros: AtomicU64,
+    /// The same by the scripts' own clock, as of the last answer.
+    server_start_micros: AtomicU64,
 }
 
 impl Clock {
@@ -40,6 +42,7 @@ impl Clock {
             source,
             start: Instant::now(),
             start_micros: AtomicU64::new(unix.as_micros() as u64),
+            server_start_micros: AtomicU64::new(unix.as_micros() as u64),
         }
     }
 
@@ -58,6 +61,16 @@ impl Clock {
             TimeSource::Client => Some(self.start_micros.load(Relaxed) + self.local()),
             TimeSource::Manual(_) => Some(self.local()),
         }
+    }
+
+    /// About what a script's clock shows now, however wrong this node's is.
+    pub(super) fn expected(&self) -> u64 {
+        self.for_script().unwrap_or_else(|| self.server_start_micros.load(Relaxed) + self.local())
+    }
+
+    /// Takes note of the time in an answer that has just arrived.
+    pub(super) fn observe(&self, script_time: u64) {
+        self.server_start_micros.store(script_time.saturating_sub(self.local()), Relaxed);
     }
 
     /// How long keys outlive their state. TTLs run in real time even when the clock does not.

@@ -87,7 +87,9 @@ impl Job {
     /// Whether it is safe to send after a call that met `trouble`. No refund may land twice.
     pub(super) fn may_go_again(&self, trouble: &Trouble) -> bool {
         let frees_quota = match &self.operation {
-            Operation::Adjust { adjustment, .. } => !matches!(adjustment.change, Change::Surcharge),
+            Operation::Adjust { adjustment, .. } => {
+                matches!(adjustment.change, Change::Refund | Change::Undo { .. })
+            }
             _ => false,
         };
         *trouble == Trouble::Stale || (*trouble == Trouble::Dropped && !frees_quota)

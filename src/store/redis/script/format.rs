@@ -88,7 +88,11 @@ pub(in crate::store::redis) fn hash_tag(name: &str) -> &str {
 /// Empty for a limit with no state.
 pub(super) fn head(limit: &PreparedLimit) -> &str {
     limit.stored_head.get_or_init(|| {
-        limit.algorithm.map(|algorithm| write_head(&limit.id, &algorithm)).unwrap_or_default()
+        limit
+            .algorithm
+            .as_ref()
+            .map(|algorithm| write_head(&limit.id, algorithm))
+            .unwrap_or_default()
     })
 }
 
@@ -98,6 +102,8 @@ fn write_head(id: &str, algorithm: &Algorithm) -> String {
         Algorithm::TokenBucket(bucket) => ('t', bucket.refill, bucket.every),
         Algorithm::FixedWindow(window) => ('f', window.capacity, window.period),
         Algorithm::SlidingWindow(window) => ('w', window.capacity, window.period),
+        // The script puts in the length of the window that it finds itself in.
+        Algorithm::Calendar(calendar) => ('f', calendar.capacity, 1),
         Algorithm::Slots(_) => ('s', 1, 1),
     };
     format!("{id},{kind},{},{gain},{period}", algorithm.capacity())
@@ -124,7 +130,7 @@ fn decode_cell(text: &str, known: &[Arc<PreparedLimit>]) -> Option<Cell> {
         let amount = fields.next()?.parse().ok()?;
         state.log_mut().push(Bucket { last_charged: time(last_charged)?, amount });
     }
-    let algorithm = limit.algorithm?;
+    let algorithm = limit.algorithm.as_ref()?;
     let consistent = match algorithm {
         Algorithm::SlidingWindow(_) => {
             state.log().iter().map(|bucket| u128::from(bucket.amount)).sum::<u128>() == usage.used

@@ -24,8 +24,13 @@ const RATES: [&str; 5] = [
     "10/min sliding",
     "1/year burst 1000000000000",
 ];
-const SETTING: Setting =
-    Setting { now: None, lease_ms: 30_000, margin_ms: 1_000, leads_with_state_key: false };
+const SETTING: Setting = Setting {
+    now: None,
+    expected_now: 0,
+    lease_ms: 30_000,
+    margin_ms: 1_000,
+    leads_with_state_key: false,
+};
 
 static BATCHES: LazyLock<Vec<[Operation; 4]>> = LazyLock::new(|| {
     let rates = RATES.iter().filter_map(|text| text.parse().ok());

@@ -58,6 +58,8 @@ pub(in crate::store::redis) struct Lease {
 pub(in crate::store::redis) struct Setting {
     /// `None` for the server's clock.
     pub now: Option<u64>,
+    /// About what the script's clock will show, which decides the calendar windows to offer it.
+    pub expected_now: u64,
     pub lease_ms: u64,
     /// How long keys outlive their state.
     pub margin_ms: u64,

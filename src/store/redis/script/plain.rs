@@ -155,7 +155,7 @@ fn plain_limit(limit: &PreparedLimit, cost: u64) -> Option<PlainLimit<'_>> {
         Algorithm::Gcra(gcra) => (gcra.drain, 1),
         Algorithm::TokenBucket(bucket) => (bucket.refill, bucket.every),
         Algorithm::FixedWindow(window) => (window.capacity, window.period),
-        Algorithm::SlidingWindow(_) | Algorithm::Slots(_) => return None,
+        Algorithm::SlidingWindow(_) | Algorithm::Calendar(_) | Algorithm::Slots(_) => return None,
     };
     let full = algorithm.capacity().checked_mul(algorithm.scale())?;
     // The shortcut finds a key of another type by failing to write it, so a new key must pass.

@@ -15,7 +15,8 @@ use super::{
     operation::{Check, Lease, Operation, Setting, StoredKey},
 };
 use crate::{
-    limit::amount::ONE,
+    algorithm::Algorithm,
+    limit::{SECOND, amount::ONE},
     store::{
         limits::{KEY_BLOCK, PreparedLimit},
         query::{Adjustment, Change, Mode, Peak},
@@ -48,7 +49,8 @@ impl<'a> Program<'a> {
         if self.operands.is_empty() {
             return None;
         }
-        let templates: Vec<_> = self.templates.iter().copied().map(template).collect();
+        let templates: Vec<_> =
+            self.templates.iter().map(|it| template(it, setting.expected_now)).collect();
         let program = json!({
             "lease_ms": setting.lease_ms,
             "templates": templates,
@@ -104,22 +106,22 @@ fn share_a_template(one: &Operation, other: &Operation) -> bool {
     }
 }
 
-fn template(operation: &Operation) -> Value {
+fn template(operation: &Operation, expected_now: u64) -> Value {
     match operation {
-        Operation::Check(check) => check_template(check),
-        Operation::Adjust { key, adjustment } => adjustment_template(key, adjustment),
+        Operation::Check(check) => check_template(check, expected_now),
+        Operation::Adjust { key, adjustment } => adjustment_template(key, adjustment, expected_now),
         Operation::Forget { .. } => json!({ "operation": "forget" }),
         Operation::Release(_) => json!({ "operation": "release" }),
         Operation::Renew(_) => json!({ "operation": "renew" }),
     }
 }
 
-fn check_template(check: &Check) -> Value {
+fn check_template(check: &Check, expected_now: u64) -> Value {
     let mut shares = Vec::new();
     for key in &check.keys {
         let limits = key.limits.prepared().iter().filter(|limit| limit.needs_store());
         for (position, limit) in limits.enumerate() {
-            let mut share = check_share(check, limit);
+            let mut share = check_share(check, limit, expected_now);
             share["starts_key"] = (position == 0).into();
             share["block"] = limit.block().into();
             shares.push(share);
@@ -141,20 +143,20 @@ fn check_template(check: &Check) -> Value {
     })
 }
 
-fn check_share(check: &Check, limit: &PreparedLimit) -> Value {
+fn check_share(check: &Check, limit: &PreparedLimit, expected_now: u64) -> Value {
     if limit.blocks_key() {
         // The cell of the key's block stands in. It has room for no cost, and so starts the block.
         let cost = if check.cost.is_barred_by(limit) { ONE } else { 0 };
         return json!({ "head": format::head(&KEY_BLOCK), "cost": cost.to_string() });
     }
-    let mut share = share(limit);
+    let mut share = charged_share(limit, expected_now);
     if let Some(unit) = limit.unit() {
         share["cost"] = check.cost.of(unit).to_string().into();
     }
     share
 }
 
-fn adjustment_template(key: &StoredKey, adjustment: &Adjustment) -> Value {
+fn adjustment_template(key: &StoredKey, adjustment: &Adjustment, expected_now: u64) -> Value {
     let mut template = json!({ "operation": "adjust", "amount": adjustment.amount.to_string() });
     let limits = key.limits_with_state();
     match &adjustment.change {
@@ -172,7 +174,11 @@ fn adjustment_template(key: &StoredKey, adjustment: &Adjustment) -> Value {
         Change::Surcharge => {
             template["change"] = "surcharge".into();
             let charged = limits.filter(|limit| adjustment.surcharges(limit));
-            template["shares"] = charged.map(share).collect();
+            template["shares"] = charged.map(|limit| charged_share(limit, expected_now)).collect();
+        }
+        Change::Block => {
+            template["change"] = "block".into();
+            template["shares"] = json!([share(&KEY_BLOCK)]);
         }
     }
     template
@@ -180,6 +186,20 @@ fn adjustment_template(key: &StoredKey, adjustment: &Adjustment) -> Value {
 
 fn share(limit: &PreparedLimit) -> Value {
     json!({ "head": format::head(limit) })
+}
+
+/// A calendar's has the boundaries of the window around `expected_now` and of its two neighbours,
+/// in seconds, and the script chooses by its own clock.
+fn charged_share(limit: &PreparedLimit, expected_now: u64) -> Value {
+    let mut share = share(limit);
+    if let Some(Algorithm::Calendar(calendar)) = &limit.algorithm {
+        let present = calendar.window_at(expected_now);
+        let previous = calendar.window_at(present.start.saturating_sub(1));
+        let next = calendar.window_at(present.end);
+        let boundaries = [previous.start, present.start, present.end, next.end];
+        share["boundaries"] = boundaries.iter().map(|micros| micros / SECOND).collect();
+    }
+    share
 }
 
 fn peak_share(peak: &Peak) -> Value {

@@ -44,6 +44,8 @@ pub(super) enum Verdict {
     YesHeldBefore,
     No,
     BadKey,
+    /// The server's clock is in none of the calendar windows that it was offered.
+    NoWindow,
     /// For a plain key, the script leaves it to us.
     Unstated,
 }
@@ -78,6 +80,7 @@ impl Replay {
             Some(b'y') => Ok(Verdict::Yes),
             Some(b'h') => Ok(Verdict::YesHeldBefore),
             Some(b'n') => Ok(Verdict::No),
+            Some(b'w') => Ok(Verdict::NoWindow),
             Some(b'e') => Ok(Verdict::BadKey),
             _ => Err(unexpected()),
         }
@@ -90,8 +93,13 @@ impl Replay {
         indexes: &[usize],
         verdict: Verdict,
     ) -> Result<Answer, StoreError> {
-        if verdict == Verdict::BadKey {
-            return Err(bad_key());
+        match verdict {
+            Verdict::BadKey => return Err(bad_key()),
+            Verdict::NoWindow => {
+                let reason = "the Redis server's clock has jumped by more than a calendar window";
+                return Err(StoreError::new(StoreErrorKind::Unavailable, reason));
+            }
+            _ => {}
         }
         match (operation, indexes) {
             (Operation::Check(check), _) => return self.check(check, indexes, verdict),

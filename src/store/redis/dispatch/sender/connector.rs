@@ -50,7 +50,7 @@ impl Connector {
     /// Whether the server is sharded.
     async fn probe_server(&self, connection: &mut Connection) -> RedisResult<bool> {
         self.clock.synchronize(connection, &self.clock_key()).await?;
-        let mut probe = Probe::new(connection, self.setting(true));
+        let mut probe = Probe::new(connection, self.setting(true), &self.clock);
         if !self.settings.sharded && probe.works_together(&self.probe_keys()).await? {
             return Ok(false);
         }
@@ -70,7 +70,9 @@ impl Connector {
             if slots.primaries().contains(node)
                 && let Some(name) = self.unused_keys().take(MAX_TAG_GUESSES).find(is_its_own)
             {
-                Probe::new(&mut connection, self.setting(false)).works_apart(&[name]).await?;
+                Probe::new(&mut connection, self.setting(false), &self.clock)
+                    .works_apart(&[name])
+                    .await?;
             }
             connection.timeout = self.settings.timeout;
             Ok(Opened { connection, sharded: true })
@@ -106,6 +108,7 @@ impl Connector {
     pub(super) fn setting(&self, leads_with_state_key: bool) -> Setting {
         Setting {
             now: self.clock.for_script(),
+            expected_now: self.clock.expected(),
             lease_ms: self.settings.lease_ttl.as_millis() as u64,
             margin_ms: self.clock.margin_ms(),
             leads_with_state_key,

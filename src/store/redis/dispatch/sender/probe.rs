@@ -14,6 +14,7 @@ use crate::{
         cost::Cost,
         query::Mode,
         redis::{
+            dispatch::clock::Clock,
             script::{self, Answer, Check, Operation, Setting, StoredKey},
             transport::{Connection, Script},
         },
@@ -29,12 +30,13 @@ const COST: u64 = 6;
 pub(super) struct Probe<'a> {
     connection: &'a mut Connection,
     setting: Setting,
+    clock: &'a Clock,
     limits: Limits,
 }
 
 impl<'a> Probe<'a> {
-    pub(super) fn new(connection: &'a mut Connection, setting: Setting) -> Self {
-        Self { connection, setting, limits: Limit::per_minute(PER_MINUTE).into() }
+    pub(super) fn new(connection: &'a mut Connection, setting: Setting, clock: &'a Clock) -> Self {
+        Self { connection, setting, clock, limits: Limit::per_minute(PER_MINUTE).into() }
     }
 
     /// Whether one call can check all of these unused keys.
@@ -96,7 +98,9 @@ impl<'a> Probe<'a> {
         let mut results = Vec::new();
         for ((call, operations), reply) in encoded.iter().zip(&operations).zip(replies) {
             results.push(reply.and_then(|reply| {
-                decisions(call.answers(reply, operations).map_err(incompatible)?.each)
+                let answers = call.answers(reply, operations).map_err(incompatible)?;
+                self.clock.observe(answers.now);
+                decisions(answers.each)
             }));
         }
         results

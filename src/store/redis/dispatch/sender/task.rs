@@ -238,6 +238,7 @@ impl Sender {
         for Exchange { jobs, call, reply } in exchanges {
             match reply.map(|reply| call.answers(reply, &round_trip::operations(&jobs))) {
                 Ok(Ok(answers)) => {
+                    self.connector.clock.observe(answers.now);
                     let timing = Timing { decided: answers.now, sent, received };
                     for (job, answer) in jobs.into_iter().zip(answers.each) {
                         self.courier.deliver(job, answer, timing);

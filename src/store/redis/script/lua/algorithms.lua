@@ -31,6 +31,13 @@ local function follow_clock(cell)
   return true
 end
 
+-- Until the key is full again, a block that is over stays noted, so that retries start no other.
+local function forget_served_block(cell)
+  if cell.used == 0 and cell.blocked_until <= now then
+    cell.blocked_until = 0
+  end
+end
+
 -- Gives back the quota that time has earned.
 local function advance(cell)
   follow_clock(cell)
@@ -54,10 +61,7 @@ local function advance(cell)
   if elapsed > 0 and (log or cell.used == 0) then
     cell.at = now
   end
-  -- Otherwise a block that is over stays noted, so that retries cannot start another.
-  if cell.used == 0 and cell.blocked_until <= now then
-    cell.blocked_until = 0
-  end
+  forget_served_block(cell)
 end
 
 -- If the cell has filled up since it had `used` at `at`, sets it back to that moment, by at most

@@ -5,6 +5,7 @@ local YES = 'y'
 local YES_HELD_BEFORE = 'h'
 local NO = 'n'
 local BAD_KEY = 'e'
+local NO_WINDOW = 'w'
 
 -- Of the cell that holds a block on a whole key.
 local KEY_BLOCK_ID = 'b'
@@ -61,6 +62,33 @@ local function open(cells, limit, is_peek)
   return cell
 end
 
+-- The cell of a calendar's share, in the present window.
+local function open_calendar(share, cells, is_peek)
+  local index = index_of(cells, share.limit.id)
+  local old = cells[index]
+  local has_moved = old and follow_clock(old)
+  local cell = take_over(old, share)
+  forget_served_block(cell)
+  if not is_peek then
+    cells.changed = cells.changed or has_moved or (old ~= nil and cell ~= old)
+    cells[index] = cell
+  end
+  return cell
+end
+
+-- Gives the share its `cell`, advanced to now, and notes where that stood before.
+local function open_share(share, cells, is_peek)
+  local is_calendar = share.window_start ~= nil
+  local cell = is_calendar and open_calendar(share, cells, is_peek) or open(cells, share.limit, is_peek)
+  share.cell = cell
+  share.at_before = cell.at
+  share.used_before = cell.used
+  if not is_calendar then
+    advance(cell)
+  end
+  return cell
+end
+
 local function is_key_blocked(cells, is_peek)
   local cell = cells[index_of(cells, KEY_BLOCK_ID)]
   return cell and open(cells, cell.limit, is_peek).blocked_until > now
@@ -94,11 +122,7 @@ local function decide(check, lease_id)
     if share.starts_key and is_key_blocked(share.cells, is_peek) then
       allowed = false
     end
-    local cell = open(share.cells, share.limit, is_peek)
-    share.cell = cell
-    share.at_before = cell.at
-    share.used_before = cell.used
-    advance(cell)
+    local cell = open_share(share, share.cells, is_peek)
     local passes
     if share.leases then
       passes = has_slot(share, lease_id)
@@ -177,6 +201,8 @@ function operations.check(check)
   local lease_id = check.has_lease and next_operand()
   if not is_sound then
     return BAD_KEY
+  elseif check.lacks_window then
+    return NO_WINDOW
   end
   return decide(check, lease_id)
 end
@@ -186,14 +212,20 @@ function operations.adjust(adjustment)
   if not cells then
     return BAD_KEY
   end
-  if adjustment.amount == 0 then
+  if adjustment.lacks_window then
+    return NO_WINDOW
+  elseif adjustment.amount == 0 then
+    return YES
+  end
+  if adjustment.change == 'block' then
+    local cell = open_share(adjustment.shares[1], cells)
+    cell.blocked_until = math.max(cell.blocked_until, now + adjustment.amount)
+    cells.changed = true
     return YES
   end
   if adjustment.change == 'surcharge' then
     for _, share in ipairs(adjustment.shares) do
-      local cell = open(cells, share.limit)
-      advance(cell)
-      charge(cell, adjustment.amount)
+      charge(open_share(share, cells), adjustment.amount)
       cells.changed = true
     end
     return YES
@@ -269,6 +301,9 @@ for _, template in ipairs(program.templates) do
   for _, share in ipairs(template.shares or {}) do
     share.limit = decode_limit(share.head)
     share.cost = share.cost and number(share.cost)
+    if share.boundaries and not choose_window(share) then
+      template.lacks_window = true
+    end
   end
 end
 

@@ -271,3 +271,28 @@ fn random_batches_get_the_decisions_of_the_ledger() {
         }
     }
 }
+
+#[test]
+fn the_scripts_own_clock_chooses_among_the_calendar_windows_that_it_is_offered() {
+    const HOUR: u64 = 3_600_000_000;
+    for mut server in Server::both() {
+        // The node expects the script's time to be an hour earlier, right, an hour later, or days off.
+        for (expected_now, remaining) in [
+            (START - HOUR, Some(4)),
+            (START, Some(3)),
+            (START + HOUR, Some(2)),
+            (START + 99 * HOUR, None),
+        ] {
+            let operation = take(&key("k", limit("5/hour calendar")), 1);
+            let call = encode(&[&operation], &Setting { expected_now, ..SETTING });
+            let answer =
+                call.answers(server.send(&call.command), &[&operation]).unwrap().each.pop();
+            let decision = match answer {
+                Some(Ok(Answer::Decided { decision, .. })) => Some(decision),
+                _ => None,
+            };
+            let figures = decision.map(|it| (it.remaining(), it.reset_after().as_secs()));
+            assert_eq!(figures, remaining.map(|remaining| (remaining, 2_800)));
+        }
+    }
+}

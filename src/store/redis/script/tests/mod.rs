@@ -11,8 +11,13 @@ use crate::{
 };
 
 const START: u64 = 1_700_000_000_000_000;
-const SETTING: Setting =
-    Setting { now: Some(START), lease_ms: 30_000, margin_ms: 1_000, leads_with_state_key: false };
+const SETTING: Setting = Setting {
+    now: Some(START),
+    expected_now: START,
+    lease_ms: 30_000,
+    margin_ms: 1_000,
+    leads_with_state_key: false,
+};
 
 fn limit(text: &str) -> Limit {
     text.parse().unwrap()

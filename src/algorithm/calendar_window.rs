@@ -1,0 +1,115 @@
+//! A fixed window whose start and length the calendar gives. `Usage::at` is the window's start.
+//!
+//! Redis stores it as an ordinary fixed window, so it takes over from one of those as from itself.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering::Relaxed},
+};
+
+use super::{
+    fixed_window::FixedWindow,
+    state::{State, Usage},
+};
+use crate::limit::{SECOND, Schedule};
+
+/// Enough for the seconds of a year.
+const LENGTH_BITS: u32 = 26;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct CalendarWindow {
+    pub capacity: u64,
+    windows: Arc<Windows>,
+}
+
+#[derive(Debug)]
+struct Windows {
+    schedule: Schedule,
+    /// The start and length of the newest window asked for, in seconds. One word needs no lock.
+    newest: AtomicU64,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Window {
+    pub start: u64,
+    pub end: u64,
+}
+
+impl CalendarWindow {
+    pub(super) fn new(capacity: u64, schedule: Schedule) -> Self {
+        Self { capacity, windows: Arc::new(Windows { schedule, newest: AtomicU64::new(0) }) }
+    }
+
+    pub(crate) fn window_at(&self, time: u64) -> Window {
+        let second = time / SECOND;
+        let newest = self.windows.newest.load(Relaxed);
+        let mut start = newest >> LENGTH_BITS;
+        let mut end = start + (newest & ((1 << LENGTH_BITS) - 1));
+        if !(start..end).contains(&second) {
+            let (first, last) = self.windows.schedule.window_at(second as i64);
+            start = first.max(0) as u64;
+            end = last as u64;
+            self.windows.newest.store(start << LENGTH_BITS | (end - start), Relaxed);
+        }
+        Window { start: start * SECOND, end: end * SECOND }
+    }
+
+    /// The fixed window that this is at `time`.
+    pub(super) fn fixed_at(&self, time: u64) -> FixedWindow {
+        let window = self.window_at(time);
+        FixedWindow { capacity: self.capacity, period: window.end - window.start }
+    }
+
+    pub(super) fn advance(&self, state: &mut State, now: u64) {
+        state.set_usage(self.advanced(state.usage(), now));
+    }
+
+    /// Moves `usage`, which was kept under `old`, into the present window.
+    ///
+    /// Debt is carried into the next window, as far as it fits, and no further.
+    pub(super) fn take_over(&self, usage: Usage, old: FixedWindow, now: u64) -> Usage {
+        let old_window = Window { start: usage.at, end: usage.at + old.period };
+        // A clock that is a little behind does not open the earlier window again.
+        let window = if usage.at > now { old_window } else { self.window_at(now) };
+        if window == old_window && old.capacity == self.capacity {
+            return usage;
+        }
+        let carried = if old_window.end > now {
+            usage.used
+        } else if old_window.end >= window.start {
+            usage.used.saturating_sub(old.capacity.into())
+        } else {
+            0
+        };
+        Usage { at: window.start, used: carried.min(self.capacity.into()) }
+    }
+
+    /// How long until no more than `room` is used.
+    pub(super) fn wait_until_at_most(&self, room: u64, state: &State, now: u64) -> u64 {
+        let Usage { at, used } = self.advanced(state.usage(), now);
+        if used <= room.into() {
+            return 0;
+        }
+        let mut end = self.window_at(at).end;
+        let debt = used.saturating_sub(self.capacity.into());
+        if debt.min(self.capacity.into()) > room.into() {
+            end = self.window_at(end).end;
+        }
+        end.saturating_sub(now)
+    }
+
+    fn advanced(&self, usage: Usage, now: u64) -> Usage {
+        if usage.used == 0 {
+            return Usage { at: self.window_at(now.max(usage.at)).start, used: 0 };
+        }
+        self.take_over(usage, self.fixed_at(usage.at), now)
+    }
+}
+
+impl PartialEq for Windows {
+    fn eq(&self, other: &Self) -> bool {
+        self.schedule == other.schedule
+    }
+}
+
+impl Eq for Windows {}
