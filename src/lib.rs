@@ -43,8 +43,8 @@
 //! | `tonic` | tonic 0.14's peer address |
 //! | `cookies` | `key::Visitor` |
 //! | `metrics` | reports to the `metrics` 0.25 facade |
-//! | `serde` | a [`Limit`] as its text form |
 //! | `time-zones` | `Limit::time_zone`, for calendar quotas outside UTC |
+//! | `serde` | a [`Limit`] or [`Limits`] as text |
 //! | `proxy` | the `proxy` module: a forward proxy that caps connections per host |
 //! | `full` | all of these |
 

@@ -7,8 +7,8 @@ use super::{IssuedCookies, Key, KeyError, KeyExtractor};
 /// One key or, when that is missing, another. Made by `or`.
 ///
 /// Text or a number from one side never collides with a key from the other. Where both sides give
-/// the same IP address, that is one client and one key. To reset a fallback's key, get it from
-/// [`extract`](KeyExtractor::extract), with a request like the client's.
+/// the same IP address, that is one client and one key. [`Key::in_fallback`] names a fallback's
+/// key, to peek at or reset it.
 #[derive(Debug, Clone)]
 pub struct Or<A, B> {
     first: A,
@@ -72,3 +72,28 @@ macro_rules! tuple_extractor {
 tuple_extractor!(B 1);
 tuple_extractor!(B 1, C 2);
 tuple_extractor!(B 1, C 2, D 3);
+
+macro_rules! tuple_key {
+    ($($rest:ident $index:tt),*) => {
+        /// The key that a tuple of extractors gives, when they find these parts.
+        ///
+        /// An address is taken exactly. [`Ip::key_for`](super::Ip::key_for) gives the IPv6 network
+        /// that the layer counts.
+        ///
+        /// ```
+        /// # use tower_quota::{Key, key};
+        /// # let address = std::net::IpAddr::from([203, 0, 113, 7]);
+        /// let login = Key::from(("ada", key::Ip::new().key_for(address)));
+        /// ```
+        impl<A: Into<Key>, $($rest: Into<Key>),*> From<(A, $($rest),*)> for Key {
+            fn from(parts: (A, $($rest),*)) -> Self {
+                let key = parts.0.into();
+                $(let key = Key::pair(&key, &parts.$index.into());)*
+                key
+            }
+        }
+    };
+}
+tuple_key!(B 1);
+tuple_key!(B 1, C 2);
+tuple_key!(B 1, C 2, D 3);

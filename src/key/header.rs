@@ -1,4 +1,4 @@
-use std::fmt::Display;
+use std::{fmt::Display, ops::Deref};
 
 use http::{
     HeaderName,
@@ -56,7 +56,7 @@ impl KeyExtractor for Header {
     }
 }
 
-/// Keeps equal values of differently named headers or cookies apart.
+/// Keeps equal values of differently named headers, cookies or parameters apart.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Source {
     kind: Kind,
@@ -76,12 +76,12 @@ impl Source {
 }
 
 /// The one value that all occurrences agree on.
-pub(super) fn only_value<'a>(
-    mut values: impl Iterator<Item = &'a [u8]>,
+pub(super) fn only_value<V: Deref<Target = [u8]> + Default>(
+    mut values: impl Iterator<Item = V>,
     what: impl Display,
-) -> Result<&'a [u8], KeyError> {
+) -> Result<V, KeyError> {
     let first = values.next().unwrap_or_default();
-    if values.any(|other| other != first) {
+    if values.any(|other| *other != *first) {
         Err(KeyError::invalid(format_args!("the {what} is repeated with different values")))
     } else if first.is_empty() {
         Err(KeyError::missing(what))

@@ -120,6 +120,32 @@ impl Ip {
         }
     }
 
+    /// The client's address, after trusted proxies. `None` if the request has none.
+    ///
+    /// An IPv4 address is never in the mapped form. An IPv6 address is whole, and its client has
+    /// many more: to limit by it, pass it to [`key_for`](Self::key_for).
+    ///
+    /// ```
+    /// let request = http::Request::get("/").header("x-forwarded-for", "203.0.113.7").body(())?;
+    /// let ip = tower_quota::key::Ip::new().trusted_hops(1);
+    /// assert_eq!(ip.client_addr(&request.into_parts().0), Some([203, 0, 113, 7].into()));
+    /// # Ok::<(), http::Error>(())
+    /// ```
+    pub fn client_addr(&self, request: &Parts) -> Option<IpAddr> {
+        self.client(request).ok().map(|address| address.to_canonical())
+    }
+
+    #[inline]
+    fn client(&self, request: &Parts) -> Result<IpAddr, KeyError> {
+        match peer(&request.extensions).map(SocketAddr::ip) {
+            Some(peer) if self.trusts(peer, 0) => {
+                Ok(self.forwarded_client(request).unwrap_or(peer))
+            }
+            Some(peer) => Ok(peer),
+            None => self.client_without_peer(request),
+        }
+    }
+
     fn trusts(&self, address: IpAddr, hops_walked: usize) -> bool {
         match &self.trust {
             Trust::Hops(hops) => hops_walked < *hops,
@@ -162,12 +188,7 @@ impl Default for Ip {
 impl KeyExtractor for Ip {
     #[inline]
     fn extract(&self, request: &Parts) -> Result<Key, KeyError> {
-        let client = match peer(&request.extensions).map(SocketAddr::ip) {
-            Some(peer) if self.trusts(peer, 0) => self.forwarded_client(request).unwrap_or(peer),
-            Some(peer) => peer,
-            None => self.client_without_peer(request)?,
-        };
-        Ok(self.key_for(client))
+        Ok(self.key_for(self.client(request)?))
     }
 
     fn uses_peer(&self, request: &Parts) -> bool {

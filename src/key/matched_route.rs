@@ -21,12 +21,14 @@ use super::{Key, KeyError, KeyExtractor, route::route_key, value::Kind};
 #[derive(Debug, Clone, Copy, Default)]
 pub struct MatchedRoute;
 
-impl KeyExtractor for MatchedRoute {
-    fn extract(&self, request: &Parts) -> Result<Key, KeyError> {
-        let Some(route) = request.extensions.get::<MatchedPath>() else {
-            return Ok(Key::new(Kind::Route, b"unmatched"));
-        };
-        let method = match request.method {
+impl MatchedRoute {
+    /// The key of requests that match `route`, as the router spells it, to peek at or reset it.
+    ///
+    /// ```
+    /// let key = tower_quota::key::MatchedRoute.key_for(&http::Method::GET, "/users/{id}");
+    /// ```
+    pub fn key_for(&self, method: &Method, route: &str) -> Key {
+        let method = match *method {
             Method::GET | Method::HEAD => "GET",
             Method::POST
             | Method::PUT
@@ -34,9 +36,18 @@ impl KeyExtractor for MatchedRoute {
             | Method::DELETE
             | Method::OPTIONS
             | Method::TRACE
-            | Method::CONNECT => request.method.as_str(),
+            | Method::CONNECT => method.as_str(),
             _ => "OTHER",
         };
-        Ok(route_key(method, route.as_str()))
+        route_key(method, route)
+    }
+}
+
+impl KeyExtractor for MatchedRoute {
+    fn extract(&self, request: &Parts) -> Result<Key, KeyError> {
+        Ok(match request.extensions.get::<MatchedPath>() {
+            Some(route) => self.key_for(&request.method, route.as_str()),
+            None => Key::new(Kind::Route, b"unmatched"),
+        })
     }
 }

@@ -4,6 +4,7 @@
 //! | --- | --- |
 //! | [`Ip`] | the client's address |
 //! | [`Header`], [`Cookie`] | a header's or cookie's value |
+//! | [`Bearer`], [`QueryParam`] | a bearer token; a query parameter's value |
 //! | `Visitor` (feature `cookies`) | a signed cookie that the layer issues |
 //! | [`User`] | the [`UserId`] that the app's auth layer set |
 //! | [`Extension`] | any request extension |
@@ -24,6 +25,7 @@
 //! ```
 
 mod authorization;
+mod bearer;
 mod combine;
 mod cookie;
 mod error;
@@ -38,6 +40,7 @@ pub(crate) mod ip;
 #[cfg(feature = "axum")]
 mod matched_route;
 mod percent;
+mod query_param;
 mod route;
 mod user;
 pub(crate) mod value;
@@ -45,6 +48,7 @@ pub(crate) mod value;
 mod visitor;
 
 pub use self::cookie::Cookie;
+pub use bearer::Bearer;
 pub use combine::Or;
 pub use error::KeyError;
 pub use extension::Extension;
@@ -58,6 +62,7 @@ pub use ip::Ip;
 pub use ipnet::IpNet;
 #[cfg(feature = "axum")]
 pub use matched_route::MatchedRoute;
+pub use query_param::QueryParam;
 pub use route::Route;
 pub use user::{User, UserId};
 pub use value::Key;
@@ -75,4 +80,4 @@ macro_rules! inherent_or {
         }
     )*};
 }
-inherent_or!(Cookie, Extension<T>, FromFn<F>, Header, Host, Ip, Or<A, B>, User);
+inherent_or!(Bearer, Cookie, Extension<T>, FromFn<F>, Header, Host, Ip, Or<A, B>, QueryParam, User);

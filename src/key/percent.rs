@@ -1,4 +1,4 @@
-//! Percent-encoding, which gives a client many spellings of one cookie.
+//! Percent-encoding, which gives a client many spellings of one value.
 
 use smallvec::SmallVec;
 
@@ -23,6 +23,15 @@ pub(super) fn normalize(text: &[u8], decodes: impl Fn(u8) -> bool) -> SmallVec<[
         }
     }
     normal
+}
+
+/// A name or value of a query string, as the app reads it.
+pub(super) fn decode_form(text: &str) -> SmallVec<[u8; 128]> {
+    let spaced: SmallVec<[u8; 128]> =
+        text.bytes().map(|byte| if byte == b'+' { b' ' } else { byte }).collect();
+    let decoded = normalize(&spaced, |_| true);
+    // The app sees U+FFFD for all that is not UTF-8, so `%FE` and `%FF` are one value.
+    SmallVec::from_slice(String::from_utf8_lossy(&decoded).as_bytes())
 }
 
 /// Whether encoders leave `byte` as it is, so that its escape is nobody's usual spelling.

@@ -11,13 +11,23 @@ use super::{Key, KeyError, KeyExtractor, value::Kind};
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Route;
 
+impl Route {
+    /// The key of requests for `route`, as the router spells it, to peek at or reset it.
+    ///
+    /// ```
+    /// let key = tower_quota::key::Route.key_for(&http::Method::GET, "/users/{id}");
+    /// ```
+    pub fn key_for(&self, method: &Method, route: &str) -> Key {
+        route_key(if method == Method::HEAD { "GET" } else { method.as_str() }, route)
+    }
+}
+
 impl KeyExtractor for Route {
     fn extract(&self, request: &Parts) -> Result<Key, KeyError> {
         let route = request.uri.path();
         #[cfg(feature = "axum")]
         let route = request.extensions.get().map_or(route, axum::extract::MatchedPath::as_str);
-        let method = if request.method == Method::HEAD { "GET" } else { request.method.as_str() };
-        Ok(route_key(method, route))
+        Ok(self.key_for(&request.method, route))
     }
 }
 

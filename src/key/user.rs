@@ -37,6 +37,12 @@ impl From<UserId> for Key {
     }
 }
 
+impl From<&UserId> for Key {
+    fn from(id: &UserId) -> Self {
+        id.as_str().into()
+    }
+}
+
 impl KeyExtractor for User {
     fn extract(&self, request: &Parts) -> Result<Key, KeyError> {
         match request.extensions.get().map(UserId::as_str) {

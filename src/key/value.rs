@@ -29,13 +29,15 @@ pub(super) enum Kind {
     Fallback = 10,
     Route = 11,
     Host = 12,
+    Bearer = 13,
+    QueryParam = 14,
 }
 
 /// Whom a limit is counted for.
 ///
-/// Made with `From`: strings, integers and IP addresses. Keys of different kinds are distinct, so
-/// `"7"` is not `7`, and no string equals an address. A key has a fixed size: a long value is
-/// replaced by its BLAKE3 digest.
+/// Made with `From`: strings, integers, IP addresses and tuples of them. Keys of different kinds
+/// are distinct, so `"7"` is not `7`, and no string equals an address. A key has a fixed size: a
+/// long value is replaced by its BLAKE3 digest.
 ///
 /// `Display` and `Debug` show short strings, integers and addresses, and only a digest of
 /// anything that may be a credential.
@@ -68,6 +70,28 @@ impl Key {
         self
     }
 
+    /// This key as the `fallback`-th [`or`](super::KeyExtractor::or) of a chain counts it, from 1.
+    ///
+    /// Use it to peek at or reset such a key. Fallback 0 is the chain's first extractor. Apply
+    /// [`in_clause`](Self::in_clause) last.
+    ///
+    /// ```
+    /// use tower_quota::{Key, KeyExtractor, key};
+    ///
+    /// let client = key::Bearer.or(key::User).or(key::Ip::new());
+    /// let (mut request, ()) = http::Request::new(()).into_parts();
+    /// request.extensions.insert(key::UserId::new("ada"));
+    /// assert_eq!(client.extract(&request)?, Key::from("ada").in_fallback(1));
+    /// # Ok::<(), tower_quota::KeyError>(())
+    /// ```
+    #[must_use]
+    pub fn in_fallback(self, fallback: u8) -> Self {
+        match fallback.checked_sub(1) {
+            Some(position) => self.into_fallback(position),
+            None => self,
+        }
+    }
+
     #[inline]
     pub(super) fn new(kind: Kind, payload: &[u8]) -> Self {
         if payload.len() <= SIZE - HEAD {
@@ -90,7 +114,15 @@ impl Key {
 
     /// Sets a fallback apart from what it stands in for, unless its kind already does.
     pub(super) fn into_fallback(self, position: u8) -> Self {
-        let telling = [Kind::Ipv4, Kind::Ipv6, Kind::Global, Kind::Header, Kind::Cookie];
+        let telling = [
+            Kind::Ipv4,
+            Kind::Ipv6,
+            Kind::Global,
+            Kind::Header,
+            Kind::Cookie,
+            Kind::Bearer,
+            Kind::QueryParam,
+        ];
         if telling.iter().any(|&kind| kind as u8 == self.words[0] as u8 & !DIGESTED) {
             return self;
         }

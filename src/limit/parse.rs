@@ -1,5 +1,7 @@
 //! Reads a limit as people type it.
 
+mod list;
+
 use std::str::FromStr;
 
 use super::{
@@ -26,7 +28,7 @@ impl FromStr for Limit {
     type Err = LimitError;
 
     fn from_str(text: &str) -> Parsed<Self> {
-        Cursor(text.trim_start_matches('\u{feff}')).limit().map_err(|error| {
+        Cursor(text.trim_start_matches('\u{feff}')).only_limit().map_err(|error| {
             let shown: String = text.chars().take(80).collect();
             LimitError::new(format!(
                 "{shown:?}: {}; good examples are \"100/min\", \"0.5/s\" and \"60/min burst 5\"",
@@ -44,8 +46,9 @@ impl<'a> Cursor<'a> {
         let mut limit = Limit::of(self.kind()?);
         let mut shaped = false;
         loop {
+            let ends_here = self.at_next_limit();
             self.symbol(&[',', ';']);
-            if self.0.trim().is_empty() {
+            if ends_here || self.0.trim().is_empty() {
                 return Ok(limit);
             }
             let rest = self.0;

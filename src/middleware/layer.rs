@@ -37,7 +37,8 @@ const MAX_CLAUSES: usize = MAX_TARGETS - 1;
 /// charges that request twice. On routes that take uploads, pair it with a
 /// [`DrainLayer`](crate::DrainLayer).
 ///
-/// Setting an option again replaces it, apart from [`and`](Self::and), which adds.
+/// Setting an option again replaces it, apart from [`and`](Self::and) and
+/// [`and_for`](Self::and_for), which add.
 #[must_use]
 pub struct RateLimitLayer<K, S> {
     extractor: Arc<K>,
@@ -59,6 +60,18 @@ impl<S: Store> RateLimitLayer<key::Header, S> {
     #[track_caller]
     pub fn header(name: impl AsRef<str>, store: S) -> Self {
         Self::new(key::Header::new(name), store)
+    }
+}
+
+impl<S: Store> RateLimitLayer<key::Bearer, S> {
+    /// Limits by the token of an `Authorization: Bearer` header. See [`key::Bearer`].
+    ///
+    /// ```
+    /// # use tower_quota::{Limit, MemoryStore, RateLimitLayer};
+    /// let layer = RateLimitLayer::bearer(MemoryStore::new(Limit::per_minute(60)));
+    /// ```
+    pub fn bearer(store: S) -> Self {
+        Self::new(key::Bearer, store)
     }
 }
 
@@ -159,11 +172,50 @@ impl<K: KeyExtractor, S: Store> RateLimitLayer<K, S> {
     /// If the layer has 15 clauses already.
     #[track_caller]
     pub fn and(mut self, extractor: impl KeyExtractor, limits: impl Into<Limits>) -> Self {
-        let clauses = &mut self.options.clauses;
-        assert!(clauses.len() < MAX_CLAUSES, "a layer takes at most {MAX_CLAUSES} `and` clauses");
-        let limits = limits.into().in_clause(clauses.len() as u8 + 1);
-        clauses.push(Clause { extractor: Arc::new(extractor), limits });
+        let clause = self.next_clause();
+        let limits = limits.into().in_clause(clause);
+        let limits = Arc::new(move |_: &Parts| limits.clone());
+        self.options.clauses.push(Clause { extractor: Arc::new(extractor), limits });
         self
+    }
+
+    /// Like [`and`](Self::and), with limits chosen for each request, as in
+    /// [`limit_for`](Self::limit_for). A clone of [`Limits`] that were built once allocates nothing.
+    ///
+    /// ```
+    /// # use tower_quota::{Limit, Limits, MemoryStore, RateLimitLayer, key};
+    /// #[derive(Clone)]
+    /// struct Plan {
+    ///     per_address: Limits,
+    /// }
+    ///
+    /// let free = Plan { per_address: Limit::per_minute(10).into() };
+    /// let layer = RateLimitLayer::bearer(MemoryStore::new(Limit::per_minute(600)))
+    ///     .and_for(key::Ip::new(), move |request| {
+    ///         request.extensions.get().unwrap_or(&free).per_address.clone()
+    ///     });
+    /// ```
+    ///
+    /// # Panics
+    ///
+    /// If the layer has 15 clauses already.
+    #[track_caller]
+    pub fn and_for<L: Into<Limits>>(
+        mut self,
+        extractor: impl KeyExtractor,
+        limits: impl Fn(&Parts) -> L + Send + Sync + 'static,
+    ) -> Self {
+        let clause = self.next_clause();
+        let limits = Arc::new(move |request: &Parts| limits(request).into().in_clause(clause));
+        self.options.clauses.push(Clause { extractor: Arc::new(extractor), limits });
+        self
+    }
+
+    #[track_caller]
+    fn next_clause(&self) -> u8 {
+        let clauses = self.options.clauses.len();
+        assert!(clauses < MAX_CLAUSES, "a layer takes at most {MAX_CLAUSES} `and` clauses");
+        clauses as u8 + 1
     }
 
     /// Gives a request's charges back, in every unit, if its response matches: to count only failed logins, say.

@@ -51,7 +51,7 @@ impl<K: KeyExtractor, S: Store> Limiter<K, S> {
         for (clause, number) in options.clauses.iter().zip(1..) {
             match clause.extractor.extract_issuing(request, cookies) {
                 Ok(key) => {
-                    let limits = Some(clause.limits.clone());
+                    let limits = Some((clause.limits)(request));
                     query.targets.push(Target { key: key.in_clause(number), limits });
                 }
                 Err(error) => self.tolerate(error)?,

@@ -41,7 +41,8 @@ pub(super) struct Options {
 #[derive(Clone)]
 pub(super) struct Clause {
     pub extractor: Arc<dyn KeyExtractor>,
-    pub limits: Limits,
+    /// Already labelled for this clause.
+    pub limits: OnRequest<Limits>,
 }
 
 /// What the layer does with a request that lacks its key.

@@ -1,6 +1,6 @@
-use std::{fmt, sync::Arc, time::Duration};
+use std::{any::Any, fmt, sync::Arc, time::Duration};
 
-use super::{Adjustment, Decision, Query, Reply, Store};
+use super::{Adjustment, Decision, Limits, MemoryStore, Query, Reply, Store};
 use crate::key::Key;
 
 /// A store whose type is chosen at run time. Clones share it.
@@ -22,14 +22,44 @@ use crate::key::Key;
 pub struct AnyStore(Arc<dyn Erased>);
 
 impl AnyStore {
-    /// Keep a clone of `store` if you need its own methods, such as `set_limits`.
+    /// Keep a clone of `store` if you need its own methods.
     pub fn new(store: impl Store) -> Self {
         Self(Arc::new(store))
+    }
+
+    /// Replaces the limits of the memory or Redis store inside, as its own `set_limits` does.
+    ///
+    /// A custom store, even one that wraps those, keeps its limits, and each call logs an error.
+    ///
+    /// ```
+    /// # use tower_quota::{AnyStore, Limit, MemoryStore};
+    /// let store = AnyStore::new(MemoryStore::new(Limit::per_minute(60)));
+    /// store.set_limits(Limit::per_minute(120));
+    /// ```
+    pub fn set_limits(&self, limits: impl Into<Limits>) {
+        let limits = limits.into();
+        let store: &dyn Any = &*self.0;
+        #[cfg(feature = "redis")]
+        if let Some(redis) = store.downcast_ref::<super::RedisStore>() {
+            return redis.set_limits(limits);
+        }
+        if let Some(memory) = store.downcast_ref::<MemoryStore>() {
+            memory.set_limits(limits);
+        } else if let Some(nested) = store.downcast_ref::<Self>() {
+            nested.set_limits(limits);
+        } else {
+            tracing::error!(
+                %limits,
+                "the limits did not change, because `AnyStore::set_limits` cannot reach into a \
+                 custom store: keep a clone of that store and change it there, or use the layer's \
+                 `limit_for`"
+            );
+        }
     }
 }
 
 /// [`Store`] without `Clone`, which a trait object cannot have.
-trait Erased: Send + Sync {
+trait Erased: Any + Send + Sync {
     fn decide(&self, query: &Query) -> Reply<Decision>;
     fn adjust(&self, adjustment: &Adjustment) -> Reply<()>;
     fn refuse_for(&self, key: &Key, duration: Duration) -> Reply<()>;

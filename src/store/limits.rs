@@ -3,9 +3,12 @@
 use std::{
     cell::RefCell,
     fmt,
-    sync::{Arc, LazyLock},
+    sync::{Arc, LazyLock, OnceLock},
 };
 
+use smallvec::SmallVec;
+
+use super::query::MAX_TARGETS;
 use crate::{
     algorithm::Algorithm,
     key::value::Escaped,
@@ -22,8 +25,17 @@ pub(crate) const UNLIMITED: u64 = u64::MAX;
 ///
 /// A key's usage belongs to a limit's name or, without one, to its position. An empty set allows
 /// everything.
+///
+/// As text, and with serde, limits have `;` between them: `10/s; 1000/day`.
 #[derive(Clone)]
-pub struct Limits(Arc<[Arc<PreparedLimit>]>);
+pub struct Limits(Arc<Shared>);
+
+struct Shared {
+    prepared: SmallVec<[Arc<PreparedLimit>; 2]>,
+    /// These limits as each clause labels them. Kept here, so that a request which brings a clone
+    /// finds them without a lock, however many plans there are.
+    by_clause: OnceLock<Box<[OnceLock<Limits>; MAX_TARGETS]>>,
+}
 
 /// A limit together with its arithmetic, and the identity that its state is kept under.
 #[derive(Debug)]
@@ -37,7 +49,7 @@ pub(crate) struct PreparedLimit {
     pub algorithm: Option<Algorithm>,
     /// How Redis spells this limit, worked out on first use.
     #[cfg(feature = "redis")]
-    pub stored_head: std::sync::OnceLock<String>,
+    pub stored_head: OnceLock<String>,
 }
 
 /// Names the cell that holds a block on a whole key. It is never charged, so its figures mean
@@ -51,28 +63,29 @@ pub(super) const KEY_BLOCK_ID: &str = "b";
 impl Limits {
     /// The limits, in order.
     pub fn iter(&self) -> impl Iterator<Item = &Limit> {
-        self.0.iter().map(|limit| &limit.source)
+        self.prepared().iter().map(|limit| &limit.source)
     }
 
     #[inline]
     pub(crate) fn prepared(&self) -> &[Arc<PreparedLimit>] {
-        &self.0
+        &self.0.prepared
     }
 
     /// False if the limits alone decide every check.
     #[cfg(feature = "redis")]
     pub(super) fn has_state(&self) -> bool {
-        self.0.iter().any(|limit| limit.needs_store())
+        self.prepared().iter().any(|limit| limit.needs_store())
     }
 
     #[inline]
     pub(super) fn has_calendar(&self) -> bool {
-        self.0.iter().any(|limit| matches!(limit.algorithm, Some(Algorithm::Calendar(_))))
+        self.prepared().iter().any(|limit| matches!(limit.algorithm, Some(Algorithm::Calendar(_))))
     }
 
     /// Names unnamed limits `clause.position`, to tell them from those of the layer's own key.
     pub(crate) fn in_clause(&self, clause: u8) -> Self {
-        Self::prepare(self.iter().cloned(), &format!("{clause}."))
+        let labelled = &self.0.by_clause.get_or_init(Box::default)[usize::from(clause)];
+        labelled.get_or_init(|| Self::prepare(self.iter().cloned(), &format!("{clause}."))).clone()
     }
 
     fn prepare(limits: impl Iterator<Item = Limit>, name_prefix: &str) -> Self {
@@ -88,7 +101,10 @@ impl Limits {
                 limit.name.clone().unwrap_or_else(|| format!("{name_prefix}{position}").into());
             prepared.push(PreparedLimit::new(id.into(), name, limit));
         }
-        Self(prepared.into())
+        Self(Arc::new(Shared {
+            prepared: prepared.into_iter().collect(),
+            by_clause: OnceLock::new(),
+        }))
     }
 }
 
@@ -101,7 +117,7 @@ impl PreparedLimit {
             capacity: source.kind.capacity().unwrap_or(UNLIMITED),
             source,
             #[cfg(feature = "redis")]
-            stored_head: std::sync::OnceLock::new(),
+            stored_head: OnceLock::new(),
         })
     }
 
