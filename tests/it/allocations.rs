@@ -101,3 +101,25 @@ fn a_second_key_or_metrics_add_no_allocation_to_a_pass() {
         assert_eq!((0..4).map(|_| allocations(request("/", &[]))).min(), Some(2));
     }
 }
+
+#[test]
+fn credentials_and_any_number_of_prebuilt_plans_add_no_allocation_to_a_pass() {
+    let inner =
+        service_fn(|_: Request<Body>| ready(Ok::<_, Infallible>(Response::new(Body::empty()))));
+    let plans: Vec<Limits> = (50..99).map(|count| [Limit::per_minute(count)].into()).collect();
+    let mut service = RateLimitLayer::bearer(store(Limit::per_minute(999)))
+        .and_for(key::QueryParam::new("k"), |request| {
+            request.extensions.get::<Limits>().unwrap().clone()
+        })
+        .layer(inner);
+    let mut allocations = |(customer, plan): (usize, &Limits)| {
+        let mut request = request(&format!("/?k=%61{customer}"), &[("authorization", "Bearer a")]);
+        request.extensions_mut().insert(plan.clone());
+        let call =
+            || assert_eq!(service.call(request).now_or_never().unwrap().unwrap().status(), 200);
+        measure(call).count_total
+    };
+    let mut most = || plans.iter().enumerate().map(&mut allocations).max();
+    most();
+    assert_eq!(most(), Some(2));
+}

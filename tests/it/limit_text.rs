@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use proptest::prelude::*;
-use tower_quota::Limit;
+use tower_quota::{Limit, Limits};
 
 use crate::support::{ms, secs, seeded};
 
@@ -141,6 +141,39 @@ fn serde_uses_the_text_form() {
     assert!(serde_json::from_str::<Limit>(r#""0,5/s""#).unwrap_err().to_string().contains("comma"));
 }
 
+#[test]
+fn a_semicolon_separates_limits_unless_it_is_quoted_or_before_an_option() {
+    for (text, parts) in [
+        ("\u{feff}10/s;1000/day;\r\n", &["10/s", "1000/day"][..]),
+        ("5/min; block 15min", &["5/min block 15min"]),
+        ("5/min; block 15min; .5/s; burst 2", &["5/min block 15min", "0.5/s burst 2"]),
+        ("Unlimited; concurrent 2; unlimited", &["unlimited", "2 concurrent", "unlimited"]),
+        (r#"1/s named "a\"; 2/s"; 3/s"#, &[r#"1/s named "a\"; 2/s""#, "3/s"]),
+        (r#"1/s named a"b; 2/s named c"d"#, &[r#"1/s named a"b"#, r#"2/s named c"d"#]),
+        ("none", &[]),
+    ] {
+        let expected: Limits = parts.iter().map(|part| part.parse().unwrap()).collect();
+        assert_eq!(text.parse(), Ok(expected), "{text:?}");
+    }
+}
+
+#[test]
+fn an_error_in_a_list_names_its_part() {
+    for (text, cause) in [
+        ("10/s; 5/fortnight; 1/day", r#"part 2, "5/fortnight": unknown unit"#),
+        ("10/s; 1/day; -1/s", r#"part 3, "-1/s": a count cannot be negative"#),
+        ("1/s; 5/min; blok 1h", r#"part 2, "5/min; blok 1h": unexpected "blok 1h""#),
+        ("10/s, 1000/day", "unexpected"),
+        ("10/s;; 1000/day", "unexpected"),
+        (" ", "expected a count"),
+        (";", "expected a count"),
+    ] {
+        let message = text.parse::<Limits>().unwrap_err().to_string();
+        assert!(message.contains(cause) && message.contains("10/s; 1000/day"), "{message}");
+    }
+    assert!("10/s; 1000/day".parse::<Limit>().unwrap_err().to_string().contains("`Limits`"));
+}
+
 fn any_limit() -> impl Strategy<Value = Limit> {
     let amount = || {
         prop_oneof![
@@ -177,6 +210,15 @@ proptest! {
     #[test]
     fn display_round_trips(limit in any_limit()) {
         prop_assert_eq!(limit.to_string().parse(), Ok(limit));
+    }
+
+    #[test]
+    fn a_list_round_trips_as_text_and_through_serde(limits in prop::collection::vec(any_limit(), 0..4)) {
+        let limits = Limits::from(limits);
+        prop_assert_eq!(limits.to_string().parse(), Ok(limits.clone()));
+        let json = serde_json::to_value(&limits).unwrap();
+        prop_assert_eq!(&json, &limits.to_string());
+        prop_assert_eq!(serde_json::from_value::<Limits>(json).unwrap(), limits);
     }
 
     #[test]

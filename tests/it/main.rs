@@ -5,6 +5,8 @@ mod api;
 mod behaviour;
 mod examples;
 mod keys;
+mod keys_credentials;
+mod keys_naming;
 mod keys_routes;
 mod keys_spelling;
 mod layer;

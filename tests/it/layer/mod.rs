@@ -1,4 +1,5 @@
 mod backlog;
+mod changing_limits;
 mod gateway;
 mod grpc;
 mod ietf;
