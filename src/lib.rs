@@ -29,6 +29,7 @@
 //! | share a limit across a fleet | `Redis` and `RedisStore` |
 //! | choose the store at run time | [`AnyStore`] |
 //! | limit jobs and outgoing calls | [`StoreExt`] |
+//! | check inside a handler, or answer in your own error format | [`Refusal`] |
 //! | test without sleeping | [`ManualClock`] |
 //!
 //! The package's `docs` folder has the manual.
@@ -69,8 +70,8 @@ pub use middleware::{
 pub use store::fuzz_redis_reply;
 pub use store::{
     Adjustment, AnyStore, Check, CheckFuture, Decision, LimitStatus, Limits, ManualClock,
-    MemoryStore, MemoryStoreBuilder, Permit, Query, Reply, Store, StoreError, StoreErrorKind,
-    StoreExt, Target,
+    MemoryStore, MemoryStoreBuilder, Permit, Query, Refusal, Reply, Store, StoreError,
+    StoreErrorKind, StoreExt, Target,
 };
 #[cfg(feature = "redis")]
 pub use store::{

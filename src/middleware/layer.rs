@@ -13,7 +13,7 @@ use super::{
 use crate::{
     key::{self, KeyExtractor},
     limit::{Amount, Unit},
-    store::{Decision, Limits, Store, query::MAX_TARGETS},
+    store::{Decision, Limits, Refusal, Store, query::MAX_TARGETS},
 };
 
 const MAX_CLAUSES: usize = MAX_TARGETS - 1;
@@ -267,11 +267,38 @@ impl<K: KeyExtractor, S: Store> RateLimitLayer<K, S> {
         self
     }
 
+    /// Builds every HTTP response of the layer's own: the 429, and the 400, 406, 500 and 503.
+    ///
+    /// Its status is yours to set, and the layer adds its headers. The response says
+    /// `Cache-Control: no-store`, unless you set that header. gRPC requests keep their statuses.
+    /// If [`on_reject`](Self::on_reject) is set too, that answers requests over the limit, and this
+    /// all the others.
+    ///
+    /// ```
+    /// use axum::{Json, response::IntoResponse};
+    /// # use tower_quota::{Limit, MemoryStore, RateLimitLayer};
+    /// # let layer = RateLimitLayer::ip(MemoryStore::new(Limit::per_minute(60)));
+    ///
+    /// layer.on_refusal(|_request, refusal| {
+    ///     let body = serde_json::json!({ "error": refusal.to_string() });
+    ///     (refusal.status(), Json(body)).into_response()
+    /// })
+    /// # ;
+    /// ```
+    pub fn on_refusal<B: RefusalBody>(
+        mut self,
+        respond: impl Fn(&Parts, &Refusal) -> Response<B> + Send + Sync + 'static,
+    ) -> Self {
+        self.options.on_refusal =
+            Some(Arc::new(move |request, refusal| respond(request, refusal).map(B::into_bytes)));
+        self
+    }
+
     /// Builds the response to a request that is over its limit, in place of the 429.
     ///
     /// Its status is yours to set, and the layer adds its headers. Missing keys and store errors
-    /// keep their own responses. With axum, `(status, body).into_response()` works too. The
-    /// response says `Cache-Control: no-store`, unless you set that header.
+    /// are left to [`on_refusal`](Self::on_refusal). With axum, `(status, body).into_response()`
+    /// works too. The response says `Cache-Control: no-store`, unless you set that header.
     ///
     /// ```
     /// # use tower_quota::{Limit, MemoryStore, RateLimitLayer};

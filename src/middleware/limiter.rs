@@ -10,12 +10,12 @@ use super::{
     options::{MissingKey, Options},
     quota::Quota,
     reporting::{Fault, RefusedKeys},
-    response::{headers::Headers, rejection},
+    response::{grpc, headers::Headers, rejection},
     shadow,
 };
 use crate::{
     key::{IssuedCookies, KeyError, KeyExtractor},
-    store::{Decision, Permit, Query, Reply, Store, StoreError, Target},
+    store::{Decision, Permit, Query, Refusal, Reply, Store, StoreError, Target},
 };
 
 pub(super) struct Limiter<K, S> {
@@ -120,7 +120,7 @@ impl<K: KeyExtractor, S: Store> Limiter<K, S> {
         if !decision.is_allowed() {
             self.report_refusal(request, query, &decision);
             if !self.options.shadow {
-                return Err(self.refusal(request, &decision));
+                return Err(self.refuse(request, Refusal::over_limit(query, decision), cookies));
             }
             // As with a real refusal, or a limited address would get a fresh key.
             cookies.0.clear();
@@ -188,14 +188,41 @@ impl<K: KeyExtractor, S: Store> Limiter<K, S> {
         }
     }
 
-    fn refusal(&self, request: &Parts, decision: &Decision) -> Response<Bytes> {
-        let mut response = match &self.options.on_reject {
-            Some(respond) => self.options.reporter.custom_refusal(respond(request, decision)),
-            None => rejection::refusal(request, decision),
-        };
-        self.options.headers.write_refusal(decision, &mut response);
+    fn refuse(
+        &self,
+        request: &Parts,
+        mut refusal: Refusal,
+        cookies: IssuedCookies,
+    ) -> Response<Bytes> {
+        refusal.is_from_layer = true;
+        let mut response = self.respond(request, &refusal);
+        if let Some(decision) = refusal.decision() {
+            self.options.headers.write_refusal(decision, &mut response);
+        }
+        // A client that is turned away for want of a cookie needs one to come back with.
+        if refusal.status() == StatusCode::NOT_ACCEPTABLE {
+            for cookie in cookies.0 {
+                drop(response.headers_mut().try_append(SET_COOKIE, cookie));
+            }
+        }
         rejection::finish(request, &mut response);
         response
+    }
+
+    fn respond(&self, request: &Parts, refusal: &Refusal) -> Response<Bytes> {
+        let options = &self.options;
+        if let Some(hook) = &options.on_reject
+            && let Some(decision) = refusal.decision()
+        {
+            return options.reporter.custom_refusal("on_reject", hook(request, decision));
+        }
+        if let Some(response) = grpc::response(request, refusal) {
+            return response;
+        }
+        match &options.on_refusal {
+            Some(hook) => options.reporter.custom_refusal("on_refusal", hook(request, refusal)),
+            None => rejection::problem(refusal),
+        }
     }
 
     #[cold]
@@ -213,19 +240,11 @@ impl<K: KeyExtractor, S: Store> Limiter<K, S> {
             MissingKey::Reject(status) => Some(status),
             MissingKey::Allow => None,
         };
-        let (status, detail) = self.options.reporter.fault(fault, missing_key_status);
+        let refusal = self.options.reporter.fault(fault, missing_key_status);
         if self.options.shadow {
             return self.admit_uncharged(request, cookies);
         }
-        let mut response = rejection::failure(request, status, &detail);
-        // A client that is turned away for want of a cookie needs one to come back with.
-        if status == StatusCode::NOT_ACCEPTABLE {
-            for cookie in cookies.0 {
-                drop(response.headers_mut().try_append(SET_COOKIE, cookie));
-            }
-        }
-        rejection::finish(request, &mut response);
-        Err(response)
+        Err(self.refuse(request, refusal, cookies))
     }
 }
 

@@ -9,13 +9,14 @@ use super::{queue::Queue, reporting::Reporter, response::headers::Headers};
 use crate::{
     key::KeyExtractor,
     limit::Unit,
-    store::{Decision, Limits},
+    store::{Decision, Limits, Refusal},
 };
 
 type OnRequest<T> = Arc<dyn Fn(&Parts) -> T + Send + Sync>;
 /// Millionths, or `None` for an invalid cost.
 type CostOf = OnRequest<Option<u64>>;
 type OnReject = Arc<dyn Fn(&Parts, &Decision) -> Response<Bytes> + Send + Sync>;
+type OnRefusal = Arc<dyn Fn(&Parts, &Refusal) -> Response<Bytes> + Send + Sync>;
 pub(super) type RefundIf = Arc<dyn Fn(&http::response::Parts) -> bool + Send + Sync>;
 
 #[derive(Clone, Default)]
@@ -24,6 +25,7 @@ pub(super) struct Options {
     pub cost: Option<CostOf>,
     pub unit_costs: Vec<(Unit, CostOf)>,
     pub limit_for: Option<OnRequest<Option<Limits>>>,
+    pub on_refusal: Option<OnRefusal>,
     pub on_reject: Option<OnReject>,
     pub clauses: Vec<Clause>,
     pub refund_if: Option<RefundIf>,

@@ -10,7 +10,7 @@ use http::{Response, StatusCode, request::Parts};
 
 use crate::{
     key::{self, KeyError},
-    store::{Decision, Query, StoreError, StoreErrorKind, cost::UnknownUnits},
+    store::{Decision, Query, Refusal, StoreError, StoreErrorKind, cost::UnknownUnits},
 };
 
 /// Why a request could not be decided.
@@ -34,11 +34,7 @@ pub(super) struct Reporter {
 }
 
 impl Reporter {
-    pub(super) fn fault(
-        &self,
-        fault: Fault,
-        missing_key: Option<StatusCode>,
-    ) -> (StatusCode, String) {
+    pub(super) fn fault(&self, fault: Fault, missing_key: Option<StatusCode>) -> Refusal {
         match fault {
             Fault::Cost => self
                 .misconfigured(&"a `cost` or `cost_of` closure returned a negative number or NaN"),
@@ -48,16 +44,14 @@ impl Reporter {
                     Some(advice) => tracing::warn!("{error}: {advice}"),
                     None => tracing::debug!(%error, "request has no usable key"),
                 }
-                match missing_key {
-                    Some(status) if error.is_missing() => (status, error.to_string()),
-                    _ => (error.status(), error.to_string()),
-                }
+                let status = missing_key.filter(|_| error.is_missing()).unwrap_or(error.status());
+                Refusal::without_key(status, error.to_string())
             }
             Fault::Store(error) => {
                 if is_first(&self.store_failure) {
                     tracing::error!(%error, "the rate limit store is failing");
                 }
-                (StatusCode::SERVICE_UNAVAILABLE, "Try again shortly.".to_owned())
+                Refusal::unavailable(error)
             }
         }
     }
@@ -93,14 +87,14 @@ impl Reporter {
         }
     }
 
-    /// Warns if `on_reject` seems to have forgotten the status.
-    pub(super) fn custom_refusal<B>(&self, response: Response<B>) -> Response<B> {
+    /// Warns if a hook seems to have forgotten the status.
+    pub(super) fn custom_refusal<B>(&self, hook: &str, response: Response<B>) -> Response<B> {
         if response.status() == StatusCode::OK
             && !response.headers().contains_key("grpc-status")
             && is_first(&self.successful_refusal)
         {
             tracing::warn!(
-                "`on_reject` refuses with 200 OK; unless you mean that, set the response's status to 429"
+                "`{hook}` refuses with 200 OK; unless you mean that, set the response's status to 429"
             );
         }
         response
@@ -116,11 +110,11 @@ impl Reporter {
         }
     }
 
-    fn misconfigured(&self, advice: &dyn fmt::Display) -> (StatusCode, String) {
+    fn misconfigured(&self, advice: &dyn fmt::Display) -> Refusal {
         if is_first(&self.misconfiguration) {
             tracing::error!("cannot rate limit: {advice}");
         }
-        (StatusCode::INTERNAL_SERVER_ERROR, "The rate limiter is misconfigured.".to_owned())
+        Refusal::misconfigured(None)
     }
 }
 

@@ -5,7 +5,7 @@ use std::{
 };
 
 use super::{
-    Decision, Limits, Query, Reply, Store, StoreError, Target,
+    Decision, Limits, Query, Refusal, Reply, Store, StoreError, Target,
     query::Mode,
     waiting::{self, Patience},
 };
@@ -104,6 +104,53 @@ impl<'a, S: Store> Check<'a, S> {
     /// # Ok(()) }
     /// ```
     pub async fn wait(mut self, max_wait: Duration) -> Result<Decision, StoreError> {
+        self.send_until_allowed(max_wait).await
+    }
+
+    /// Makes the check, with anything but a pass as an error, so that `?` stops there.
+    ///
+    /// The decision holds any slot that the check took, so keep it while the work runs.
+    ///
+    /// ```
+    /// # use tower_quota::{Limit, MemoryStore, StoreExt};
+    /// # #[tokio::main] async fn main() -> Result<(), tower_quota::Refusal> {
+    /// let store = MemoryStore::new(Limit::per_hour(1));
+    /// assert_eq!(store.check("ada").require().await?.remaining(), 0);
+    /// assert!(store.check("ada").require().await.is_err());
+    /// # Ok(()) }
+    /// ```
+    pub async fn require(self) -> Result<Decision, Refusal> {
+        let answer = self.send().await;
+        self.pass_or_refusal(answer)
+    }
+
+    /// [`wait`](Self::wait), with anything but a pass as an error.
+    ///
+    /// ```
+    /// # use {std::time::Duration, tower_quota::{Limit, MemoryStore, StoreExt}};
+    /// # #[tokio::main] async fn main() -> Result<(), tower_quota::Refusal> {
+    /// let pace = MemoryStore::new(Limit::per_second(200).burst(1));
+    /// for page in 0..3 {
+    ///     let _turn = pace.check("upstream").require_within(Duration::from_secs(5)).await?;
+    ///     println!("fetching page {page}");
+    /// }
+    /// # Ok(()) }
+    /// ```
+    pub async fn require_within(mut self, max_wait: Duration) -> Result<Decision, Refusal> {
+        let answer = self.send_until_allowed(max_wait).await;
+        self.pass_or_refusal(answer)
+    }
+
+    fn pass_or_refusal(&self, answer: Result<Decision, StoreError>) -> Result<Decision, Refusal> {
+        match answer {
+            Ok(decision) if decision.is_allowed() => Ok(decision),
+            Ok(decision) => Err(Refusal::over_limit(&self.query, decision)),
+            Err(error) if self.mistake().is_some() => Err(Refusal::misconfigured(Some(error))),
+            Err(error) => Err(Refusal::unavailable(error)),
+        }
+    }
+
+    async fn send_until_allowed(&mut self, max_wait: Duration) -> Result<Decision, StoreError> {
         self.query.waits = true;
         let patience = Patience::new(max_wait);
         let mut decision = self.send().await?;

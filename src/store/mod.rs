@@ -14,6 +14,7 @@ pub(crate) mod outcome;
 pub(crate) mod query;
 #[cfg(feature = "redis")]
 mod redis;
+mod refusal;
 pub(crate) mod waiting;
 mod wakeups;
 
@@ -37,6 +38,7 @@ pub use outcome::{
     status::LimitStatus,
 };
 pub use query::{Adjustment, Query, Target};
+pub use refusal::Refusal;
 
 use std::time::Duration;
 

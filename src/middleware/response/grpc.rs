@@ -6,18 +6,22 @@ use base64::{Engine, prelude::BASE64_STANDARD_NO_PAD};
 use bytes::Bytes;
 use http::{HeaderValue, Method, Response, StatusCode, header::CONTENT_TYPE, request::Parts};
 
-use crate::key::value::Escaped;
+use crate::{
+    key::value::Escaped,
+    store::{Decision, Refusal},
+};
 
 /// `None` unless `request` is gRPC or gRPC-Web.
-pub(super) fn response(
+pub(in crate::middleware) fn response(
     request: &Parts,
-    status: StatusCode,
-    message: &str,
-    retry_after: Option<Duration>,
+    refusal: &Refusal,
 ) -> Option<Response<Bytes>> {
     let content_type =
         request.headers.get(CONTENT_TYPE).filter(|_| request.method == Method::POST)?;
     content_type.as_bytes().strip_prefix(b"application/grpc")?;
+    let status = refusal.status();
+    let message = refusal.detail();
+    let retry_after = refusal.decision().and_then(Decision::retry_after);
     let code: u16 = match status.as_u16() {
         401 => 16,   // UNAUTHENTICATED
         403 => 7,    // PERMISSION_DENIED

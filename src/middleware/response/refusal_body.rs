@@ -1,6 +1,7 @@
 use bytes::Bytes;
 
-/// The body of a response that [`on_reject`](crate::RateLimitLayer::on_reject) builds.
+/// The body of a response that [`on_refusal`](crate::RateLimitLayer::on_refusal) or
+/// [`on_reject`](crate::RateLimitLayer::on_reject) builds.
 ///
 /// It is text, bytes, `()` or axum's `Body`. A refusal is sent in one piece, so a stream is cut
 /// where it first has to wait.

@@ -1,4 +1,4 @@
-//! The layer's own responses, as problem details (RFC 9457) unless the request is gRPC.
+//! The layer's own responses, as problem details (RFC 9457).
 
 use bytes::Bytes;
 use http::{
@@ -8,22 +8,28 @@ use http::{
 };
 use serde_json::json;
 
-use super::{grpc, ietf};
-use crate::store::Decision;
+use super::ietf;
+use crate::store::{Decision, Refusal};
 
 /// From the IETF draft "RateLimit header fields for HTTP".
 const QUOTA_EXCEEDED: &str = "https://iana.org/assignments/http-problem-types#quota-exceeded";
 
-pub(in crate::middleware) fn refusal(request: &Parts, decision: &Decision) -> Response<Bytes> {
-    let detail = match decision.retry_after() {
-        Some(_) => "The rate limit is exceeded. Try again later.",
-        None => "The request costs more than the rate limit ever allows.",
+pub(in crate::middleware) fn problem(refusal: &Refusal) -> Response<Bytes> {
+    let body = match refusal.decision() {
+        Some(decision) => over_limit_body(decision, refusal.detail()),
+        None => failure_body(refusal.status(), refusal.detail()),
     };
-    if let Some(response) =
-        grpc::response(request, StatusCode::TOO_MANY_REQUESTS, detail, decision.retry_after())
-    {
-        return response;
-    }
+    let mut response = Response::new(body.into());
+    *response.status_mut() = refusal.status();
+    // Room for the rate limit headers too, so that the map does not have to grow.
+    *response.headers_mut() = HeaderMap::with_capacity(8);
+    response
+        .headers_mut()
+        .insert(CONTENT_TYPE, HeaderValue::from_static("application/problem+json"));
+    response
+}
+
+fn over_limit_body(decision: &Decision, detail: &str) -> Vec<u8> {
     // Written by hand, since a flood takes this path; only the names need escaping.
     let mut body = Vec::with_capacity(256);
     for piece in [
@@ -43,24 +49,19 @@ pub(in crate::middleware) fn refusal(request: &Parts, decision: &Decision) -> Re
         let _ = ietf::write_name(&mut body, name);
     }
     body.extend_from_slice(b"]}");
-    problem(StatusCode::TOO_MANY_REQUESTS, body)
+    body
 }
 
-pub(in crate::middleware) fn failure(
-    request: &Parts,
-    status: StatusCode,
-    detail: &str,
-) -> Response<Bytes> {
+fn failure_body(status: StatusCode, detail: &str) -> Vec<u8> {
     let body =
         json!({ "title": status.canonical_reason(), "status": status.as_u16(), "detail": detail });
-    grpc::response(request, status, detail, None)
-        .unwrap_or_else(|| problem(status, body.to_string().into()))
+    body.to_string().into()
 }
 
 /// Marks a response whose client is sending a body that nobody has read.
 #[derive(Clone, Copy)]
 pub(in crate::middleware) struct UnreadUpload {
-    /// `on_reject` asked to close the connection, whatever becomes of the body.
+    /// A hook asked to close the connection, whatever becomes of the body.
     pub closes_anyway: bool,
 }
 
@@ -69,9 +70,7 @@ pub(in crate::middleware) struct UnreadUpload {
 /// A hook's header map may be at its maximum size, which must not be a panic.
 pub(in crate::middleware) fn finish(request: &Parts, response: &mut Response<Bytes>) {
     let headers = response.headers_mut();
-    if let Ok(entry) = headers.try_entry(CACHE_CONTROL) {
-        drop(entry.or_try_insert(HeaderValue::from_static("no-store")));
-    }
+    forbid_caching(headers);
     if !has_http1_body(request) {
         return;
     }
@@ -82,6 +81,12 @@ pub(in crate::middleware) fn finish(request: &Parts, response: &mut Response<Byt
     // Reading a body that waits on `Expect` would make the server ask for it.
     if !request.headers.contains_key(EXPECT) {
         response.extensions_mut().insert(UnreadUpload { closes_anyway });
+    }
+}
+
+pub(super) fn forbid_caching(headers: &mut HeaderMap) {
+    if let Ok(entry) = headers.try_entry(CACHE_CONTROL) {
+        drop(entry.or_try_insert(HeaderValue::from_static("no-store")));
     }
 }
 
@@ -99,15 +104,4 @@ fn says_close(headers: &HeaderMap) -> bool {
         .iter()
         .flat_map(|value| value.as_bytes().split(|&byte| byte == b','))
         .any(|option| option.trim_ascii().eq_ignore_ascii_case(b"close"))
-}
-
-fn problem(status: StatusCode, body: Vec<u8>) -> Response<Bytes> {
-    let mut response = Response::new(body.into());
-    *response.status_mut() = status;
-    // Room for the rate limit headers too, so that the map does not have to grow.
-    *response.headers_mut() = HeaderMap::with_capacity(8);
-    response
-        .headers_mut()
-        .insert(CONTENT_TYPE, HeaderValue::from_static("application/problem+json"));
-    response
 }

@@ -9,6 +9,7 @@ mod options;
 mod pacing;
 mod polling;
 mod queue;
+mod refusals;
 mod responses;
 mod settlement;
 mod sockets;
