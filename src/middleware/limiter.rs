@@ -120,7 +120,9 @@ impl<K: KeyExtractor, S: Store> Limiter<K, S> {
         if !decision.is_allowed() {
             self.report_refusal(request, query, &decision);
             if !self.options.shadow {
-                return Err(self.refuse(request, Refusal::over_limit(query, decision), cookies));
+                let refusal = Refusal::over_limit(query, decision);
+                self.options.summary.count(&refusal);
+                return Err(self.refuse(request, refusal, cookies));
             }
             // As with a real refusal, or a limited address would get a fresh key.
             cookies.0.clear();

@@ -16,6 +16,7 @@ mod reporting;
 mod response;
 mod service;
 mod shadow;
+mod summary;
 
 pub use body::ResponseBody;
 pub use drain::{Drain, DrainFuture, DrainLayer};

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::{Response, StatusCode, request::Parts};
 
-use super::{queue::Queue, reporting::Reporter, response::headers::Headers};
+use super::{queue::Queue, reporting::Reporter, response::headers::Headers, summary::Summary};
 use crate::{
     key::KeyExtractor,
     limit::Unit,
@@ -37,6 +37,7 @@ pub(super) struct Options {
     pub headers: Headers,
     pub missing_key: MissingKey,
     pub reporter: Arc<Reporter>,
+    pub summary: Arc<Summary>,
 }
 
 /// A further key with its own limits.

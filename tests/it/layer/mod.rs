@@ -13,6 +13,7 @@ mod refusals;
 mod responses;
 mod settlement;
 mod sockets;
+mod summary;
 mod units;
 mod uploads;
 mod visitor;
