@@ -2,7 +2,14 @@
 
 use std::process::Command;
 
-use crate::support::process::{example, start};
+use serde_json::Value;
+
+use crate::support::{
+    eventually,
+    http::client,
+    process::{example, start},
+    redis::Server,
+};
 
 /// The response's head and body.
 pub fn curl(arguments: &[&str]) -> String {
@@ -39,12 +46,92 @@ fn per_route_is_stricter_on_two_routes_and_keeps_cors_on_refusals() {
     assert!(curl(&[&url]).contains("x-ratelimit-limit: 100"));
 }
 
+fn with_key(key: &str, method: &str, url: &str) -> String {
+    curl(&["-H", &format!("authorization: Bearer {key}"), "-X", method, url])
+}
+
+fn json_body(response: &str) -> Value {
+    assert!(response.contains("content-type: application/json\r\n"), "{response}");
+    serde_json::from_str(response.split_once("\r\n\r\n").unwrap().1).unwrap()
+}
+
+#[track_caller]
+fn assert_saas_error(response: &str, status: u16) {
+    assert!(response.starts_with(&format!("HTTP/1.1 {status}")), "{response}");
+    assert_eq!(json_body(response)["error"]["status"], status);
+    assert_eq!(response.matches("retry-after: ").count(), usize::from(status == 429));
+}
+
+/// What is spent or banned at `here` shows at `there`.
+fn use_saas(here: &str, there: &str) {
+    let data = format!("{there}/data");
+    assert_eq!(passes(7, &["-H", "authorization: Bearer trial-key", &format!("{here}/data")]), 5);
+    assert_saas_error(&with_key("trial-key", "GET", &data), 429);
+    let usage = json_body(&with_key("trial-key", "GET", &format!("{there}/usage")));
+    assert_eq!(usage["monthly"]["limit"], 5);
+    assert_eq!(usage["monthly"]["remaining"], 0);
+
+    // More than the limit on bad keys, which good ones do not use up.
+    for _ in 0..25 {
+        assert!(with_key("paid-key", "GET", &data).contains("x-ratelimit-limit: 100\r"));
+    }
+    let ban = format!("{here}/ban/bob");
+    assert_saas_error(&with_key("trial-key", "POST", &ban), 403);
+    assert!(with_key("admin-key", "POST", &ban).starts_with("HTTP/1.1 204"));
+    assert_saas_error(&with_key("paid-key", "GET", &data), 429);
+
+    assert_saas_error(&curl(&[&data]), 401);
+    assert_saas_error(&curl(&[there]), 404);
+    assert_eq!(passes(22, &["-H", "authorization: Bearer invented", &format!("{here}/data")]), 20);
+    // Not even a good key is looked up now.
+    assert_saas_error(&with_key("admin-key", "GET", &data), 429);
+}
+
 #[test]
-fn plans_gives_each_key_its_plans_limit() {
-    let (_server, url) = start(&mut example("plans"));
-    assert_eq!(passes(7, &["-H", "x-api-key: free-key", &url]), 5);
-    assert!(curl(&["-H", "x-api-key: paid-key", &url]).contains("x-ratelimit-limit: 100"));
-    assert!(curl(&["-H", "x-api-key: invented", &url]).starts_with("HTTP/1.1 401"));
+fn saas_enforces_plans_bans_and_a_limit_on_bad_keys_in_one_error_format() {
+    let (_server, url) = start(&mut example("saas"));
+    use_saas(&url, &url);
+}
+
+#[tokio::test]
+async fn saas_nodes_share_usage_and_bans_through_redis() {
+    let redis = Server::start().await;
+    let (_first, here) = start(example("saas").env("REDIS_URL", redis.url()));
+    let (_second, there) = start(example("saas").env("REDIS_URL", redis.url()));
+    use_saas(&here, &there);
+}
+
+#[tokio::test]
+async fn llm_gateway_limits_streams_and_settles_when_one_ends_or_its_client_leaves() {
+    let (_server, url) = start(&mut example("llm_gateway"));
+    let url = format!("{url}/complete");
+    let complete = async |words: usize| {
+        let request = client().post(&url).bearer_auth("demo-key").body("word ".repeat(words));
+        request.send().await.unwrap()
+    };
+    let tokens_left = |response: &reqwest::Response| -> u64 {
+        response.headers()["x-ratelimit-remaining-tokens"].to_str().unwrap().parse().unwrap()
+    };
+    assert!(with_key("invented", "POST", &url).starts_with("HTTP/1.1 401"));
+
+    let short = complete(3).await;
+    assert_eq!(short.headers()["x-ratelimit-remaining"], "59");
+    assert_eq!(tokens_left(&short), 9_000);
+    assert_eq!(short.text().await.unwrap(), "data: word\n\n".repeat(3));
+
+    // Each would run for five minutes. The first estimate has come back, less six tokens.
+    let long = [complete(3_000).await, complete(3_000).await];
+    assert!((8_994..=9_000).contains(&tokens_left(&long[0])));
+    let third = complete(1).await;
+    assert_eq!(third.status(), 429);
+    assert!(third.text().await.unwrap().contains(r#"["streams"]"#));
+
+    drop(long);
+    eventually("both prompts are charged in place of their estimates", async || {
+        let probe = complete(0).await;
+        probe.status() == 200 && (2_000..3_010).contains(&tokens_left(&probe))
+    })
+    .await;
 }
 
 #[test]
