@@ -17,6 +17,7 @@ use crate::limit::{SECOND, Schedule};
 const LENGTH_BITS: u32 = 26;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[repr(C)] // The capacity comes first, as in every algorithm, so that reading it takes no branch.
 pub(crate) struct CalendarWindow {
     pub capacity: u64,
     windows: Arc<Windows>,
@@ -60,8 +61,10 @@ impl CalendarWindow {
         FixedWindow { capacity: self.capacity, period: window.end - window.start }
     }
 
-    pub(super) fn advance(&self, state: &mut State, now: u64) {
-        state.set_usage(self.advanced(state.usage(), now));
+    pub(super) fn advance(&self, state: &mut State, now: u64) -> Usage {
+        let usage = self.advanced(state.usage(), now);
+        state.set_usage(usage);
+        usage
     }
 
     /// Moves `usage`, which was kept under `old`, into the present window.

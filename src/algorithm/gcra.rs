@@ -25,10 +25,9 @@ impl Gcra {
     }
 
     #[inline]
-    pub(super) fn advance(&self, state: &mut State, now: u64) {
-        let Usage { at, used } = state.usage();
+    pub(super) fn advanced(&self, Usage { at, used }: Usage, now: u64) -> Usage {
         let drained = times(now.saturating_sub(at), self.drain);
-        state.set_usage(Usage { at: at.max(now), used: used.saturating_sub(drained) });
+        Usage { at: at.max(now), used: used.saturating_sub(drained) }
     }
 
     #[inline]

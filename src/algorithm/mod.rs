@@ -28,9 +28,9 @@ use token_bucket::TokenBucket;
 
 use crate::limit::{Alignment, Kind, Limit, Schedule};
 
-/// The steps of a decision. Unless a step says otherwise, it expects a state advanced to `now`.
+/// The steps of a decision.
 ///
-/// The two steps that are always inlined then share one reading of the state and of the variant.
+/// Those that every check takes are always inlined, so that they share one reading of the state.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) enum Algorithm {
     Gcra(Gcra),
@@ -110,63 +110,62 @@ impl Algorithm {
     }
 
     /// Gives back the quota that time has earned.
-    #[inline(always)]
     pub(crate) fn advance(&self, state: &mut State, now: u64) {
         state.follow_clock(now);
-        match self {
-            Self::Gcra(gcra) => gcra.advance(state, now),
-            Self::TokenBucket(bucket) => bucket.advance(state, now),
-            Self::FixedWindow(window) => window.bucket().advance(state, now),
+        let usage = self.usage_at(state, now);
+        state.set_usage(usage);
+    }
+
+    /// What `state` has used by `now`.
+    ///
+    /// The state keeps its time, since Redis does not write a refusal and [`adopt`](Self::adopt)
+    /// depends on that time. It only sheds what is over: old charges, a past window, a served block.
+    #[inline(always)]
+    pub(crate) fn usage_at(&self, state: &mut State, now: u64) -> Usage {
+        let stored = state.usage();
+        let usage = match self {
+            Self::Gcra(gcra) => gcra.advanced(stored, now),
+            Self::TokenBucket(bucket) => bucket.advanced(stored, now),
+            Self::FixedWindow(window) => window.bucket().advanced(stored, now),
             Self::SlidingWindow(window) => window.advance(state, now),
             Self::Calendar(calendar) => calendar.advance(state, now),
-            Self::Slots(slots) => slots.advance(state, now),
-        }
+            Self::Slots(_) => Usage { at: stored.at.max(now), ..stored },
+        };
         let has_served_block = (1..=now).contains(&state.blocked_until());
-        if has_served_block && (state.usage().used == 0 || matches!(self, Self::Slots(_))) {
+        if has_served_block && (usage.used == 0 || matches!(self, Self::Slots(_))) {
             state.set_blocked_until(0);
         }
+        usage
     }
 
-    /// Takes a state that is not charged back to where it was `before` it was advanced.
-    ///
-    /// Redis does not write a refusal, and [`adopt`](Self::adopt) depends on a state's time.
-    #[inline]
-    pub(crate) fn undo_advance(&self, state: &mut State, before: Usage) {
-        if !matches!(self, Self::SlidingWindow(_) | Self::Calendar(_)) {
-            state.set_usage(before);
-        }
-    }
-
-    /// If the state has filled up since `before`, sets it back to that moment, by at most `lateness`.
+    /// If `usage` has filled up since it was `stored`, sets it back to that moment, by at most
+    /// `lateness`.
     ///
     /// A sliding window stays where it is, since it promises never to admit more in any span.
-    #[inline]
-    pub(crate) fn backdate(&self, state: &mut State, before: Usage, lateness: u64, now: u64) {
-        if lateness == 0 || before.used == 0 || state.usage().used > 0 {
-            return;
-        }
+    pub(crate) fn backdated(&self, usage: Usage, stored: Usage, lateness: u64, now: u64) -> Usage {
         let time_to_fill = match self {
-            Self::Gcra(gcra) => gcra.time_to_free(before.used),
-            Self::TokenBucket(bucket) => bucket.time_to_free(before.used),
-            Self::FixedWindow(window) => window.bucket().time_to_free(before.used),
-            Self::SlidingWindow(_) | Self::Calendar(_) | Self::Slots(_) => return,
+            _ if stored.used == 0 || usage.used > 0 => return usage,
+            Self::Gcra(gcra) => gcra.time_to_free(stored.used),
+            Self::TokenBucket(bucket) => bucket.time_to_free(stored.used),
+            Self::FixedWindow(window) => window.bucket().time_to_free(stored.used),
+            Self::SlidingWindow(_) | Self::Calendar(_) | Self::Slots(_) => return usage,
         };
-        let at = before.at.saturating_add(time_to_fill).max(now.saturating_sub(lateness));
-        state.set_usage(Usage { at, used: 0 });
+        let at = stored.at.saturating_add(time_to_fill).max(now.saturating_sub(lateness));
+        Usage { at, used: 0 }
     }
 
-    /// How long until `amount`, at most the capacity, fits. Zero if it fits now. The state need not
-    /// be advanced.
+    /// How long until `amount`, at most the capacity, fits. Zero if it fits now.
+    ///
+    /// `usage` is the state's, at any time up to `now`.
     #[inline(always)]
-    pub(crate) fn wait_for(&self, state: &State, amount: u64, now: u64) -> u64 {
-        let Usage { at, used } = state.usage();
+    pub(crate) fn wait_for(&self, state: &State, usage: Usage, amount: u64, now: u64) -> u64 {
         let room = self.capacity().saturating_sub(amount);
-        let excess = used.saturating_sub(times(room, self.scale()));
+        let excess = usage.used.saturating_sub(times(room, self.scale()));
         match self {
             _ if excess == 0 => 0,
-            Self::Gcra(gcra) => until(at, gcra.time_to_free(excess), now),
-            Self::TokenBucket(bucket) => until(at, bucket.time_to_free(excess), now),
-            Self::FixedWindow(window) => until(at, window.bucket().time_to_free(excess), now),
+            Self::Gcra(gcra) => until(usage.at, gcra.time_to_free(excess), now),
+            Self::TokenBucket(bucket) => until(usage.at, bucket.time_to_free(excess), now),
+            Self::FixedWindow(window) => until(usage.at, window.bucket().time_to_free(excess), now),
             Self::SlidingWindow(window) => window.wait_until_at_most(room, state, now),
             Self::Calendar(calendar) => calendar.wait_until_at_most(room, state, now),
             Self::Slots(_) => slots::RETRY_HINT,
@@ -175,27 +174,20 @@ impl Algorithm {
 
     /// What is left; nothing in debt.
     #[inline]
-    pub(crate) fn available(&self, state: &State) -> u64 {
-        self.capacity().saturating_sub(divide_up(state.usage().used, self.scale()))
+    pub(crate) fn available(&self, usage: Usage) -> u64 {
+        self.capacity().saturating_sub(divide_up(usage.used, self.scale()))
     }
 
-    /// [`available`](Self::available), for a state that is not advanced.
-    pub(crate) fn available_at(&self, state: &mut State, now: u64) -> u64 {
-        let before = state.usage();
-        self.advance(state, now);
-        let available = self.available(state);
-        self.undo_advance(state, before);
-        available
-    }
-
-    /// Takes `amount`, into debt if need be.
-    #[inline]
-    pub(crate) fn charge(&self, state: &mut State, amount: u64) {
+    /// Takes `amount` on top of the state's present `usage`, into debt if need be. Returns the total.
+    #[inline(always)]
+    pub(crate) fn charge(&self, state: &mut State, mut usage: Usage, amount: u64) -> Usage {
         if let Self::SlidingWindow(window) = self {
-            return window.charge(state, amount);
+            window.charge(state, amount);
+            return state.usage();
         }
-        let used = state.usage().used + times(amount, self.scale());
-        state.set_used(used.min(times(MAX_USED, self.scale())));
+        usage.used = (usage.used + times(amount, self.scale())).min(times(MAX_USED, self.scale()));
+        state.set_usage(usage);
+        usage
     }
 
     /// Gives `amount` back; of a known `charge`, only what time has not given back already.
@@ -266,7 +258,7 @@ impl Algorithm {
         let refilled_at = match self {
             _ if usage.used == 0 => usage.at,
             Self::Slots(_) => u64::MAX,
-            _ => usage.at + self.wait_for(state, self.capacity(), usage.at),
+            _ => usage.at + self.wait_for(state, usage, self.capacity(), usage.at),
         };
         refilled_at.max(state.blocked_until())
     }

@@ -19,7 +19,7 @@ pub(crate) struct SlidingWindow {
 }
 
 impl SlidingWindow {
-    pub(super) fn advance(&self, state: &mut State, now: u64) {
+    pub(super) fn advance(&self, state: &mut State, now: u64) -> Usage {
         let mut usage = state.usage();
         let has_left = |bucket: &&Bucket| until(bucket.last_charged, self.period, now) == 0;
         let expired = state.log().iter().take_while(has_left).count();
@@ -30,6 +30,7 @@ impl SlidingWindow {
         }
         usage.at = usage.at.max(now);
         state.set_usage(usage);
+        usage
     }
 
     /// How long until the window holds no more than `room`.

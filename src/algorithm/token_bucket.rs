@@ -18,8 +18,7 @@ impl TokenBucket {
     }
 
     #[inline]
-    pub(super) fn advance(&self, state: &mut State, now: u64) {
-        let mut usage = state.usage();
+    pub(super) fn advanced(&self, mut usage: Usage, now: u64) -> Usage {
         let elapsed = now.saturating_sub(usage.at);
         if elapsed >= self.every {
             let steps = elapsed / self.every;
@@ -30,7 +29,7 @@ impl TokenBucket {
         if usage.used == 0 {
             usage.at = usage.at.max(now);
         }
-        state.set_usage(usage);
+        usage
     }
 
     #[inline]

@@ -40,7 +40,7 @@ pub(in crate::store) fn adjust(mut account: Account<'_>, adjustment: &Adjustment
                 if let Some(algorithm) = &limit.algorithm {
                     let state = account.states.open(limit, now);
                     algorithm.advance(state, now);
-                    algorithm.charge(state, adjustment.amount);
+                    algorithm.charge(state, state.usage(), adjustment.amount);
                 }
             }
         }

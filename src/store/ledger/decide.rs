@@ -72,7 +72,7 @@ fn examine(accounts: &mut impl Accounts, terms: Terms<'_>, details: &mut Details
                 let needed = cost.share_of(limit, mode.least_of(cost.plain));
                 retry = retry_time(algorithm, state, needed, now);
                 if mode == Mode::AtMost && limit.unit().is_none() && !limit.is_slots() {
-                    granted = granted.min(algorithm.available_at(state, now));
+                    granted = granted.min(algorithm.available(algorithm.usage_at(state, now)));
                 }
             } else if cost.is_barred_by(limit) {
                 retry = NEVER;
@@ -110,53 +110,65 @@ fn conclude(
                 describe_stateless(limit, key_blocked_for, status);
                 continue;
             };
-            let state = account.states.open(limit, now);
-            let before = state.usage();
-            algorithm.advance(state, now);
-            let amount = granted.map_or(0, |granted| cost.share_of(limit, granted));
-            if amount > 0 {
-                algorithm.backdate(state, before, lateness, now);
-                algorithm.charge(state, amount);
-                state.set_blocked_until(0);
-            } else if blocks && state.blocked_until() == 0 {
-                state.set_blocked_until(now + limit.block());
-            }
-            describe(algorithm, state, key_blocked_for, now, status);
-            if amount == 0 {
-                algorithm.undo_advance(state, before);
-            }
+            let step = Step {
+                amount: granted.map_or(0, |granted| cost.share_of(limit, granted)),
+                block: if blocks { limit.block() } else { 0 },
+                key_blocked_for,
+                lateness,
+                now,
+            };
+            apply(algorithm, account.states.open(limit, now), step, status);
         }
     }
 }
 
-// This and `describe` each run once for a limit, and a call costs as much as their work.
+/// What a decision does to one limit's state.
+struct Step {
+    /// Zero if nothing is charged.
+    amount: u64,
+    /// How long a block to start, or zero.
+    block: u64,
+    key_blocked_for: u64,
+    lateness: u64,
+    now: u64,
+}
+
+// This and `retry_time` run once for each limit, and a call costs as much as their work.
+#[inline(always)]
+fn apply(algorithm: &Algorithm, state: &mut State, step: Step, status: &mut LimitStatus) {
+    let Step { amount, block, key_blocked_for, lateness, now } = step;
+    let mut usage = algorithm.usage_at(state, now);
+    if amount > 0 {
+        if lateness > 0 {
+            usage = algorithm.backdated(usage, state.usage(), lateness, now);
+        }
+        usage = algorithm.charge(state, usage, amount);
+        state.set_blocked_until(0);
+    } else if block > 0 && state.blocked_until() == 0 {
+        state.set_blocked_until(now + block);
+    }
+
+    let blocked_for = state.blocked_until().saturating_sub(now).max(key_blocked_for);
+    status.remaining = if blocked_for > 0 { 0 } else { algorithm.available(usage) };
+    status.retry = status.retry.max(blocked_for);
+    status.reset = match algorithm {
+        Algorithm::Slots(_) => 0,
+        _ => algorithm.wait_for(state, usage, algorithm.capacity(), now).max(blocked_for),
+    };
+    if let Algorithm::SlidingWindow(window) = algorithm {
+        status.more = window.time_until_more(status.remaining, state, now);
+    }
+}
+
 /// How long until `amount` passes.
 #[inline(always)]
 fn retry_time(algorithm: &Algorithm, state: &State, amount: u64, now: u64) -> u64 {
     if amount > algorithm.capacity() {
         return NEVER;
     }
-    algorithm.wait_for(state, amount, now).max(state.blocked_until().saturating_sub(now))
-}
-
-#[inline(always)]
-fn describe(
-    algorithm: &Algorithm,
-    state: &State,
-    key_blocked_for: u64,
-    now: u64,
-    status: &mut LimitStatus,
-) {
-    let blocked_for = state.blocked_until().saturating_sub(now).max(key_blocked_for);
-    status.remaining = if blocked_for > 0 { 0 } else { algorithm.available(state) };
-    status.retry = status.retry.max(blocked_for);
-    status.reset = match algorithm {
-        Algorithm::Slots(_) => 0,
-        _ => algorithm.wait_for(state, algorithm.capacity(), now).max(blocked_for),
-    };
-    if let Algorithm::SlidingWindow(window) = algorithm {
-        status.more = window.time_until_more(status.remaining, state, now);
-    }
+    algorithm
+        .wait_for(state, state.usage(), amount, now)
+        .max(state.blocked_until().saturating_sub(now))
 }
 
 fn describe_stateless(limit: &PreparedLimit, key_blocked_for: u64, status: &mut LimitStatus) {

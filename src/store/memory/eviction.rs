@@ -48,11 +48,12 @@ impl Loss {
     fn of_state(algorithm: &Algorithm, state: &State, entry: &Entry, now: u64) -> Self {
         let age = now.saturating_sub(state.usage().at);
         let mut state = state.clone();
-        algorithm.advance(&mut state, now);
-        if state.is_empty() {
+        state.follow_clock(now);
+        let usage = algorithm.usage_at(&mut state, now);
+        if usage.used == 0 && state.blocked_until() == 0 {
             return Self::new(Class::Nothing, 0);
         }
-        let left = algorithm.available(&state);
+        let left = algorithm.available(usage);
         let is_held = state.blocked_until() > now || matches!(algorithm, Algorithm::Slots(_));
         if is_held || (left < ONE && entry.was_refused()) {
             return Self::new(Class::Unacceptable, 0);
