@@ -52,6 +52,8 @@
 #![cfg_attr(not(test), warn(clippy::unwrap_used, clippy::expect_used))]
 
 mod algorithm;
+#[cfg(feature = "proxy")]
+mod config_text;
 pub mod key;
 mod limit;
 mod middleware;

@@ -2,7 +2,6 @@
 
 use std::path::Path;
 
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use toml::{
     Spanned,
     de::{DeTable, DeValue},
@@ -12,6 +11,7 @@ use super::{
     Given,
     options::{SETTINGS, Setting},
 };
+use crate::config_text::{decode, line_of, typing_hint};
 
 pub(super) fn read(path: &Path) -> Result<Vec<Given>, String> {
     let bytes = std::fs::read(path)
@@ -80,46 +80,13 @@ fn setting_named(written: &str) -> Option<&'static Setting> {
     SETTINGS.iter().find(|setting| setting.name.trim_end_matches('s') == name.trim_end_matches('s'))
 }
 
-/// The text with plain line ends, or the line of the first bad byte.
-fn decode(bytes: &[u8]) -> Result<String, usize> {
-    // A config file starts with ASCII, so a zero byte there marks UTF-16 even without a mark.
-    let unmarked = match bytes {
-        [0, 1..=255, ..] => UTF_16BE,
-        [1..=255, 0, ..] => UTF_16LE,
-        _ => UTF_8,
-    };
-    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or((unmarked, 0));
-    let (text, malformed) = encoding.decode_without_bom_handling(&bytes[mark..]);
-    let text = text
-        .trim_end_matches(['\u{1a}', '\0'])
-        .replace("\r\r\n", "\n")
-        .replace("\r\n", "\n")
-        .replace('\r', "\n");
-    // A legacy code page does no harm in a comment; in a value, guessing it could.
-    let is_comment = |line: &str| line.trim_start().starts_with('#');
-    match text.lines().position(|line| malformed && line.contains('\u{fffd}') && !is_comment(line))
-    {
-        Some(index) => Err(index + 1),
-        None => Ok(text.trim_start_matches('\u{feff}').to_owned()),
-    }
-}
-
-fn line_of(text: &str, offset: usize) -> usize {
-    1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
-}
-
 /// Names the setting on a line that is not TOML, without quoting anything: it may hold a password.
 fn explain(text: &str, offset: usize, message: &str) -> String {
     let line = text.lines().nth(line_of(text, offset) - 1).unwrap_or_default();
     let named = line.split(['=', ':', '"', '\'']).next().and_then(setting_named);
     let key = named.map_or(String::new(), |setting| format!("{}: ", setting.name));
-    let hint = if line.contains(['“', '”', '‘', '’']) {
-        "use straight quotes"
-    } else if line.contains('\u{a0}') {
-        "the line has a non-breaking space"
-    } else {
-        "write key = value, with quotes around text, as in queue = \"5s\""
-    };
+    let hint = typing_hint(line)
+        .unwrap_or("write key = value, with quotes around text, as in queue = \"5s\"");
     format!("{key}{message} ({hint})")
 }
 

@@ -1,0 +1,42 @@
+//! The text of a config file, as editors really save one.
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+/// The text with plain line ends, or the line of the first bad byte.
+pub(crate) fn decode(bytes: &[u8]) -> Result<String, usize> {
+    // A config file starts with ASCII, so a zero byte there marks UTF-16 even without a mark.
+    let unmarked = match bytes {
+        [0, 1..=255, ..] => UTF_16BE,
+        [1..=255, 0, ..] => UTF_16LE,
+        _ => UTF_8,
+    };
+    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or((unmarked, 0));
+    let (text, malformed) = encoding.decode_without_bom_handling(&bytes[mark..]);
+    let text = text
+        .trim_end_matches(['\u{1a}', '\0'])
+        .replace("\r\r\n", "\n")
+        .replace("\r\n", "\n")
+        .replace('\r', "\n");
+    // A legacy code page does no harm in a comment; in a value, guessing it could.
+    let is_comment = |line: &str| line.trim_start().starts_with('#');
+    match text.lines().position(|line| malformed && line.contains('\u{fffd}') && !is_comment(line))
+    {
+        Some(index) => Err(index + 1),
+        None => Ok(text.trim_start_matches('\u{feff}').to_owned()),
+    }
+}
+
+pub(crate) fn line_of(text: &str, offset: usize) -> usize {
+    1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
+}
+
+/// What a word processor or a web page may have done to a line that does not parse.
+pub(crate) fn typing_hint(line: &str) -> Option<&'static str> {
+    if line.contains(['“', '”', '‘', '’']) {
+        Some("use straight quotes")
+    } else if line.contains('\u{a0}') {
+        Some("the line has a non-breaking space")
+    } else {
+        None
+    }
+}
