@@ -46,19 +46,22 @@
 //! | `metrics` | reports to the `metrics` 0.25 facade |
 //! | `time-zones` | `Limit::time_zone`, for calendar quotas outside UTC |
 //! | `serde` | a [`Limit`] or [`Limits`] as text |
+//! | `rules` | the `rules` module: limits by method and path from a file, replaced while the app runs |
 //! | `proxy` | the `proxy` module: a forward proxy that caps connections per host |
 //! | `full` | all of these |
 
 #![cfg_attr(not(test), warn(clippy::unwrap_used, clippy::expect_used))]
 
 mod algorithm;
-#[cfg(feature = "proxy")]
+#[cfg(any(feature = "proxy", feature = "rules"))]
 mod config_text;
 pub mod key;
 mod limit;
 mod middleware;
 #[cfg(feature = "proxy")]
 pub mod proxy;
+#[cfg(feature = "rules")]
+pub mod rules;
 mod store;
 
 #[doc(inline)]
@@ -95,5 +98,6 @@ mod manual {
         proxy "../docs/proxy.md"
         redis "../docs/redis.md"
         responses "../docs/responses.md"
+        rules "../docs/rules.md"
     }
 }

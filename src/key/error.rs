@@ -42,7 +42,7 @@ impl KeyError {
     }
 
     /// The developer's mistake: the message is logged, and the client gets a bare 500.
-    pub(super) fn misconfigured(advice: &str) -> Self {
+    pub(crate) fn misconfigured(advice: &str) -> Self {
         Self::invalid(advice).with_status(StatusCode::INTERNAL_SERVER_ERROR)
     }
 

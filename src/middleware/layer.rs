@@ -97,6 +97,15 @@ impl<K: KeyExtractor, S: Store> RateLimitLayer<K, S> {
         Self { extractor: Arc::new(extractor), store, options: Options::default() }
     }
 
+    #[cfg(feature = "rules")]
+    pub(crate) fn with_selector(
+        mut self,
+        selector: impl super::selector::Selector + 'static,
+    ) -> Self {
+        self.options.selector = Some(Arc::new(selector));
+        self
+    }
+
     /// Lets matching requests through, uncharged and without headers.
     pub fn skip(mut self, when: impl Fn(&Parts) -> bool + Send + Sync + 'static) -> Self {
         self.options.skip = Some(Arc::new(when));
@@ -148,6 +157,10 @@ impl<K: KeyExtractor, S: Store> RateLimitLayer<K, S> {
         mut self,
         limits: impl Fn(&Parts) -> Option<L> + Send + Sync + 'static,
     ) -> Self {
+        #[cfg(feature = "rules")]
+        if self.options.selector.is_some() {
+            tracing::warn!("`limit_for` does nothing on a layer made from rules: use `and_for`");
+        }
         self.options.limit_for = Some(Arc::new(move |request| limits(request).map(Into::into)));
         self
     }

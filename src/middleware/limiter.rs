@@ -41,13 +41,7 @@ impl<K: KeyExtractor, S: Store> Limiter<K, S> {
             return Ok(());
         }
         // Each key is put in its own clause, so that the keys of one query stay distinct.
-        match self.extractor.extract_issuing(request, cookies) {
-            Ok(key) => {
-                let limits = options.limit_for.as_ref().and_then(|limit_for| limit_for(request));
-                query.targets.push(Target { key: key.in_clause(0), limits });
-            }
-            Err(error) => self.tolerate(error)?,
-        }
+        self.add_own_keys(query, request, cookies)?;
         for (clause, number) in options.clauses.iter().zip(1..) {
             match clause.extractor.extract_issuing(request, cookies) {
                 Ok(key) => {
@@ -60,13 +54,39 @@ impl<K: KeyExtractor, S: Store> Limiter<K, S> {
         if query.targets.is_empty() {
             return Ok(());
         }
-        if let Some(cost) = &options.cost {
-            query.cost.plain = cost(request).ok_or(Fault::Cost)?;
-        }
-        for (unit, cost) in &options.unit_costs {
-            query.cost.set(*unit, cost(request).ok_or(Fault::Cost)?);
-        }
+        options.set_costs(query, request)?;
         query.waits = options.queue.is_some();
+        Ok(())
+    }
+
+    #[inline]
+    fn add_own_keys(
+        &self,
+        query: &mut Query,
+        request: &Parts,
+        cookies: &mut IssuedCookies,
+    ) -> Result<(), Fault> {
+        let options = &self.options;
+        #[cfg(feature = "rules")]
+        if let Some(selector) = &options.selector {
+            for selected in selector.enforced(request, options.clauses.len()).map_err(Fault::Key)? {
+                match selected.client {
+                    Ok(client) => {
+                        let key = (selected.scope, client).into();
+                        query.targets.push(Target { key, limits: Some(selected.limits) });
+                    }
+                    Err(error) => self.tolerate(error)?,
+                }
+            }
+            return Ok(());
+        }
+        match self.extractor.extract_issuing(request, cookies) {
+            Ok(key) => {
+                let limits = options.limit_for.as_ref().and_then(|limit_for| limit_for(request));
+                query.targets.push(Target { key: key.in_clause(0), limits });
+            }
+            Err(error) => self.tolerate(error)?,
+        }
         Ok(())
     }
 
@@ -153,7 +173,19 @@ impl<K: KeyExtractor, S: Store> Limiter<K, S> {
             refund = self.share_quota(request, query, &decision);
         }
         let headers = if options.shadow { Headers::none() } else { options.headers };
-        Admission { decision, headers, cookies, refund }
+        let admission = Admission { decision, headers, cookies, refund };
+        #[cfg(feature = "rules")]
+        if let Some(selector) = &options.selector {
+            let selection = selector.select(request, true);
+            return super::selected_shadows::try_all(
+                selection,
+                options,
+                &self.store,
+                request,
+                admission,
+            );
+        }
+        admission
     }
 
     /// Hands the charge to those who may correct it: the handler, and `refund_if`.

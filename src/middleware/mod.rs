@@ -14,6 +14,10 @@ mod queue;
 mod quota;
 mod reporting;
 mod response;
+#[cfg(feature = "rules")]
+mod selected_shadows;
+#[cfg(feature = "rules")]
+pub(crate) mod selector;
 mod service;
 mod shadow;
 mod summary;

@@ -5,11 +5,16 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::{Response, StatusCode, request::Parts};
 
-use super::{queue::Queue, reporting::Reporter, response::headers::Headers, summary::Summary};
+use super::{
+    queue::Queue,
+    reporting::{Fault, Reporter},
+    response::headers::Headers,
+    summary::Summary,
+};
 use crate::{
     key::KeyExtractor,
     limit::Unit,
-    store::{Decision, Limits, Refusal},
+    store::{Decision, Limits, Query, Refusal},
 };
 
 type OnRequest<T> = Arc<dyn Fn(&Parts) -> T + Send + Sync>;
@@ -27,6 +32,9 @@ pub(super) struct Options {
     pub limit_for: Option<OnRequest<Option<Limits>>>,
     pub on_refusal: Option<OnRefusal>,
     pub on_reject: Option<OnReject>,
+    /// Stands in for the layer's own key and limits.
+    #[cfg(feature = "rules")]
+    pub selector: Option<Arc<dyn super::selector::Selector>>,
     pub clauses: Vec<Clause>,
     pub refund_if: Option<RefundIf>,
     pub expose_quota: bool,
@@ -38,6 +46,19 @@ pub(super) struct Options {
     pub missing_key: MissingKey,
     pub reporter: Arc<Reporter>,
     pub summary: Arc<Summary>,
+}
+
+impl Options {
+    #[inline]
+    pub(super) fn set_costs(&self, query: &mut Query, request: &Parts) -> Result<(), Fault> {
+        if let Some(cost) = &self.cost {
+            query.cost.plain = cost(request).ok_or(Fault::Cost)?;
+        }
+        for (unit, cost) in &self.unit_costs {
+            query.cost.set(*unit, cost(request).ok_or(Fault::Cost)?);
+        }
+        Ok(())
+    }
 }
 
 /// A further key with its own limits.

@@ -82,7 +82,7 @@ impl Reporter {
                 %peer,
                 "forwarded requests are counted by their peer's address; if that is your load balancer, all \
                  clients share one limit: use `key::Ip::new().trusted_hops(1)` or `.trusted_proxies(..)` \
-                 for every address key, and for a `Visitor`'s `fallback`",
+                 for every address key, and for a `Visitor`'s `fallback`; in a rules file, set `trusted-hops`",
             );
         }
     }

@@ -1,0 +1,175 @@
+//! Checks a file's rules against each other, and makes a table of them.
+
+use std::{collections::HashSet, fmt};
+
+use ipnet::IpNet;
+
+use super::{
+    format::{File, Network, OneOrList, RuleText},
+    index::{Index, IndexBuilder},
+    pattern::METHODS,
+    table::{Rule, Table},
+};
+use crate::{Limits, key, middleware::selector::MAX_KEYS};
+
+const MAX_NAME_BYTES: usize = 64;
+/// Loading compares each with the others.
+const MAX_PATTERNS: usize = 10_000;
+
+/// What is wrong with a file whose values are each well formed.
+pub(super) struct Mistake {
+    /// The rule's position, or `None` for a field at the top.
+    pub rule: Option<usize>,
+    pub field: &'static str,
+    pub reason: String,
+}
+
+pub(super) fn table(file: &File) -> Result<Table, Mistake> {
+    check_names(&file.rule)?;
+    let ip = trusting(file)?;
+    let index = index(&file.rule)?;
+    check_overlaps(&file.rule, &index)?;
+    Ok(Table {
+        rules: file.rule.iter().map(|rule| prepare(rule, &ip)).collect(),
+        has_shadows: file.rule.iter().any(|rule| rule.shadow),
+        index,
+        ip,
+        exempt: file.exempt.iter().flat_map(networks).collect(),
+    })
+}
+
+fn prepare(text: &RuleText, ip: &key::Ip) -> Rule {
+    Rule {
+        name: text.name.clone(),
+        extractor: text.key.0.extractor(ip),
+        limits: named_limits(text),
+        shadow: text.shadow,
+    }
+}
+
+/// The first has no number, so that it keeps its usage when a second is added.
+fn named_limits(rule: &RuleText) -> Limits {
+    let named = rule.limit.0.iter().enumerate().map(|(position, limit)| {
+        let name = match (limit.name(), position) {
+            (Some(own), _) => format!("{}.{own}", rule.name),
+            (None, 0) => rule.name.clone(),
+            (None, _) => format!("{}.{position}", rule.name),
+        };
+        limit.clone().named(name)
+    });
+    named.collect()
+}
+
+fn networks(list: &OneOrList<Network>) -> impl Iterator<Item = IpNet> {
+    list.0.iter().map(|network| network.0)
+}
+
+fn trusting(file: &File) -> Result<key::Ip, Mistake> {
+    match (file.trusted_hops, &file.trusted_proxies) {
+        (None, None) => Ok(key::Ip::new()),
+        (Some(hops), None) => Ok(key::Ip::new().trusted_hops(hops)),
+        (None, Some(proxies)) => Ok(key::Ip::new().trusted_proxies(networks(proxies))),
+        (Some(_), Some(_)) => Err(Mistake {
+            rule: None,
+            field: "trusted-proxies",
+            reason: "set trusted-hops or trusted-proxies, but not both".to_owned(),
+        }),
+    }
+}
+
+fn check_names(rules: &[RuleText]) -> Result<(), Mistake> {
+    let mut rule_names = HashSet::new();
+    let mut limit_names = HashSet::new();
+    for (position, rule) in rules.iter().enumerate() {
+        let name = &rule.name;
+        // Headers carry it, and a stray space would start the rule's usage afresh.
+        let is_printable = name.bytes().all(|byte| matches!(byte, b' '..=b'~'));
+        if !(1..=MAX_NAME_BYTES).contains(&name.len()) || !is_printable || name.trim() != name {
+            let reason = format!(
+                "a name is 1 to {MAX_NAME_BYTES} printable ASCII characters, with no space at either end"
+            );
+            return Err(Mistake::in_rule(position, "name", reason));
+        }
+        if !rule_names.insert(name) {
+            let reason = format!("the name {name:?} is repeated; give each rule its own");
+            return Err(Mistake::in_rule(position, "name", reason));
+        }
+        let limits = named_limits(rule);
+        if limits.iter().next().is_none() {
+            let reason = "the limit is empty; write \"unlimited\" if you mean that";
+            return Err(Mistake::in_rule(position, "limit", reason));
+        }
+        for name in limits.iter().filter_map(|limit| limit.name()) {
+            if !limit_names.insert(name.to_owned()) {
+                let reason = format!("two limits would be named {name:?}; rename one");
+                return Err(Mistake::in_rule(position, "limit", reason));
+            }
+        }
+    }
+    Ok(())
+}
+
+fn index(rules: &[RuleText]) -> Result<Index, Mistake> {
+    let mut index = IndexBuilder::default();
+    let mut count = 0;
+    for (position, rule) in rules.iter().enumerate() {
+        let mistake = |reason| Mistake::in_rule(position, "match", reason);
+        let Some(OneOrList(patterns)) = &rule.patterns else {
+            index.add_everywhere(position);
+            continue;
+        };
+        if patterns.is_empty() {
+            return Err(mistake("`match` is empty; leave it out to match everything".to_owned()));
+        }
+        count += patterns.len();
+        if count > MAX_PATTERNS {
+            return Err(mistake(format!("a file has at most {MAX_PATTERNS} patterns")));
+        }
+        for pattern in patterns {
+            let added = index.add(position, pattern);
+            added.map_err(|error| mistake(format!("invalid pattern: {error}")))?;
+        }
+    }
+    Ok(index.build())
+}
+
+/// Finds too many rules at any one pattern. Where patterns only cross, the layer finds out.
+fn check_overlaps(rules: &[RuleText], index: &Index) -> Result<(), Mistake> {
+    let check = |found: &[usize], what: fmt::Arguments<'_>| match found.get(MAX_KEYS) {
+        None => Ok(()),
+        Some(&position) => {
+            let reason = format!(
+                "{} rules match {what}, and one request may match at most {MAX_KEYS}; give rules \
+                 with the same key one list of limits, as in \"10/s; 1000/day\"",
+                found.len()
+            );
+            Err(Mistake::in_rule(position, "name", reason))
+        }
+    };
+    check(index.everywhere(), format_args!("every request"))?;
+    for rule in rules {
+        for pattern in rule.patterns.iter().flat_map(|patterns| &patterns.0) {
+            for method in &METHODS {
+                let found = index.find_example(method, &pattern.path);
+                check(&found, format_args!("a {method} on a path of the rule {:?}", rule.name))?;
+            }
+        }
+    }
+    Ok(())
+}
+
+impl Mistake {
+    fn in_rule(position: usize, field: &'static str, reason: impl Into<String>) -> Self {
+        Self { rule: Some(position), field, reason: reason.into() }
+    }
+}
+
+/// For a format whose lines are not known.
+impl fmt::Display for Mistake {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.rule {
+            Some(position) => write!(f, "rule {}: {}", position + 1, self.reason),
+            None => f.write_str(&self.reason),
+        }
+    }
+}

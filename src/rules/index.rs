@@ -1,0 +1,118 @@
+//! Finds every rule that a method and a path match.
+//!
+//! A matchit router gives only its best match, so patterns that overlap go into different routers.
+//! How many there are depends on how deeply patterns overlap, and not on their number.
+
+use std::collections::HashMap;
+
+use http::Method;
+use matchit::{InsertError, Router};
+use smallvec::SmallVec;
+
+use super::{
+    pattern::{PathPattern, Pattern},
+    spelling,
+};
+
+/// Rules by their position in the file, in that order.
+pub(super) type Matches = SmallVec<[usize; 4]>;
+
+#[derive(Default)]
+pub(super) struct Index {
+    /// The rules that have no `match`.
+    everywhere: Matches,
+    /// Their values are positions in `entries`.
+    routers: Vec<Router<usize>>,
+    /// For each distinct path pattern.
+    entries: Vec<Vec<Entry>>,
+}
+
+struct Entry {
+    method: Option<Method>,
+    rule: usize,
+}
+
+impl Index {
+    pub(super) fn find(&self, method: &Method, path: &str) -> Matches {
+        let mut found = self.everywhere.clone();
+        spelling::for_each(path, |path| found.extend(self.at(method, path)));
+        found.sort_unstable();
+        found.dedup();
+        found
+    }
+
+    pub(super) fn everywhere(&self) -> &[usize] {
+        &self.everywhere
+    }
+
+    /// The rules that match wherever `pattern` does.
+    pub(super) fn find_example(&self, method: &Method, pattern: &PathPattern) -> Matches {
+        let mut found = self.everywhere.clone();
+        found.extend(self.at(method, &pattern.example()));
+        found.sort_unstable();
+        found.dedup();
+        found
+    }
+
+    fn at(&self, method: &Method, path: &str) -> impl Iterator<Item = usize> {
+        let matches = self.routers.iter().filter_map(move |router| router.at(path).ok());
+        let entries = matches.flat_map(|found| &self.entries[*found.value]);
+        entries.filter(move |entry| entry.accepts(method)).map(|entry| entry.rule)
+    }
+}
+
+impl Entry {
+    fn accepts(&self, method: &Method) -> bool {
+        let Some(wanted) = &self.method else { return true };
+        let is = |name: &str| method.as_str().eq_ignore_ascii_case(name);
+        // axum answers HEAD with the handler of GET.
+        is(wanted.as_str()) || (wanted == Method::GET && is("HEAD"))
+    }
+}
+
+#[derive(Default)]
+pub(super) struct IndexBuilder {
+    index: Index,
+    /// Where each path pattern is in the index's `entries`.
+    positions: HashMap<PathPattern, usize>,
+    /// What each router holds.
+    routed: Vec<Vec<PathPattern>>,
+}
+
+impl IndexBuilder {
+    pub(super) fn add_everywhere(&mut self, rule: usize) {
+        self.index.everywhere.push(rule);
+    }
+
+    pub(super) fn add(&mut self, rule: usize, pattern: &Pattern) -> Result<(), InsertError> {
+        let trimmed = pattern.path.without_trailing_slash();
+        for path in [&pattern.path].into_iter().chain(&trimmed) {
+            let position = match self.positions.get(path) {
+                Some(&position) => position,
+                None => self.route(path)?,
+            };
+            self.index.entries[position].push(Entry { method: pattern.method.clone(), rule });
+        }
+        Ok(())
+    }
+
+    /// Puts a new path pattern into the first router where it hides no other.
+    fn route(&mut self, path: &PathPattern) -> Result<usize, InsertError> {
+        let has_room = |held: &Vec<PathPattern>| !held.iter().any(|other| other.may_overlap(path));
+        let router = self.routed.iter().position(has_room).unwrap_or(self.routed.len());
+        if router == self.routed.len() {
+            self.routed.push(Vec::new());
+            self.index.routers.push(Router::new());
+        }
+        let position = self.index.entries.len();
+        self.index.routers[router].insert(path.route(), position)?;
+        self.index.entries.push(Vec::new());
+        self.routed[router].push(path.clone());
+        self.positions.insert(path.clone(), position);
+        Ok(position)
+    }
+
+    pub(super) fn build(self) -> Index {
+        self.index
+    }
+}

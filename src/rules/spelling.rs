@@ -1,0 +1,86 @@
+//! The paths that a request's path may stand for, once axum has routed and decoded it.
+
+use std::fmt::Write;
+
+const ESCAPED_SLASH: &str = "%2F";
+/// These two bound the work for one path. A route has few places where either can hide.
+const MAX_DOUBLED_SLASHES: usize = 3;
+const MAX_SEGMENTS_WITH_SLASHES: usize = 4;
+
+/// Calls `visit` with each path that `path` may stand for.
+pub(super) fn for_each(path: &str, mut visit: impl FnMut(&str)) {
+    let mut visit = |path: &str| {
+        visit(path);
+        // `nest_service` serves its root both with and without the slash.
+        if let Some(trimmed) = path.strip_suffix('/') {
+            visit(trimmed);
+        }
+    };
+    if path.bytes().all(is_plain) && !path.contains("//") {
+        return visit(path);
+    }
+    let path = normalize(path);
+    for path in with_slashes_decoded(&path) {
+        with_slashes_dropped(path).iter().for_each(|path| visit(path));
+    }
+}
+
+/// Spells each byte one way, since a handler sees `%61` in a parameter as `a`.
+///
+/// Braces stay escaped, so that matchit never takes one for a parameter.
+pub(super) fn normalize(text: &str) -> String {
+    let mut normal = String::with_capacity(text.len());
+    for (position, segment) in text.split('/').enumerate() {
+        if position > 0 {
+            normal.push('/');
+        }
+        for byte in percent_encoding::percent_decode_str(segment) {
+            if is_plain(byte) && byte != b'/' {
+                normal.push(char::from(byte));
+            } else {
+                let _ = write!(normal, "%{byte:02X}");
+            }
+        }
+    }
+    normal
+}
+
+fn is_plain(byte: u8) -> bool {
+    byte.is_ascii_graphic() && !matches!(byte, b'%' | b'{' | b'}')
+}
+
+/// From where a route's `{*rest}` begins, its handler cannot tell `%2F` from `/`.
+fn with_slashes_decoded(path: &str) -> Vec<String> {
+    let mut paths = vec![path.to_owned()];
+    let mut start = 0;
+    for segment in path.split_inclusive('/') {
+        if segment.contains(ESCAPED_SLASH) && paths.len() <= MAX_SEGMENTS_WITH_SLASHES {
+            let (head, rest) = path.split_at(start);
+            paths.push(format!("{head}{}", rest.replace(ESCAPED_SLASH, "/")));
+        }
+        start += segment.len();
+    }
+    paths
+}
+
+/// `nest_service` swallows a second slash after its prefix. Elsewhere one is an empty parameter.
+fn with_slashes_dropped(path: String) -> Vec<String> {
+    let pairs = path.as_bytes().windows(2).enumerate();
+    let doubled = pairs.filter(|(_, pair)| pair == b"//").map(|(at, _)| at);
+    let doubled: Vec<_> = doubled.take(MAX_DOUBLED_SLASHES).collect();
+    if doubled.is_empty() {
+        return vec![path];
+    }
+    let segments = path.split('/').filter(|segment| !segment.is_empty());
+    let merged: String = segments.flat_map(|segment| ["/", segment]).collect();
+    let mut paths = vec![path];
+    // From the right, so that the other offsets hold.
+    for &at in doubled.iter().rev() {
+        for mut shorter in paths.clone() {
+            shorter.remove(at);
+            paths.push(shorter);
+        }
+    }
+    paths.push(if merged.is_empty() { "/".to_owned() } else { merged });
+    paths
+}

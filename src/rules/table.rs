@@ -1,0 +1,59 @@
+//! The rules of one file, ready to match.
+
+use std::net::IpAddr;
+
+use axum::extract::OriginalUri;
+use http::request::Parts;
+use ipnet::IpNet;
+
+use super::index::Index;
+use crate::{
+    Limits,
+    key::{self, KeyExtractor},
+};
+
+pub(super) struct Table {
+    pub rules: Vec<Rule>,
+    pub has_shadows: bool,
+    pub index: Index,
+    pub ip: key::Ip,
+    pub exempt: Vec<IpNet>,
+}
+
+pub(super) struct Rule {
+    pub name: String,
+    pub extractor: Box<dyn KeyExtractor>,
+    pub limits: Limits,
+    pub shadow: bool,
+}
+
+impl Table {
+    /// The rules that apply to `request`, in the file's order.
+    pub(super) fn matching(&self, request: &Parts) -> impl Iterator<Item = &Rule> {
+        // Under `nest`, the request's own URI has lost its prefix.
+        let uri = request.extensions.get().map_or(&request.uri, |OriginalUri(uri)| uri);
+        let mut found = self.index.find(&request.method, uri.path());
+        if !found.is_empty() && self.exempts(request) {
+            found.clear();
+        }
+        found.into_iter().map(|position| &self.rules[position])
+    }
+
+    fn exempts(&self, request: &Parts) -> bool {
+        if self.exempt.is_empty() {
+            return false;
+        }
+        let Some(client) = self.ip.client_addr(request) else { return false };
+        self.exempt.iter().any(|network| contains(network, client))
+    }
+}
+
+/// An IPv4 address is the same client in its mapped form, but `::/0` gains no IPv4 clients.
+fn contains(network: &IpNet, client: IpAddr) -> bool {
+    match (network, client.to_canonical()) {
+        (IpNet::V6(network), IpAddr::V4(client)) => {
+            network.prefix_len() >= 96 && network.contains(&client.to_ipv6_mapped())
+        }
+        (network, client) => network.contains(&client),
+    }
+}
