@@ -15,4 +15,5 @@ mod memory;
 mod model;
 mod proxy;
 mod redis;
+mod rules;
 mod support;
