@@ -16,7 +16,7 @@ use tower_quota::Limit;
 
 type Group = fn(&mut Report) -> Result<()>;
 
-const GROUPS: [(&str, Group); 16] = [
+const GROUPS: [(&str, Group); 17] = [
     ("checks", memory::checks::run),
     ("scale", memory::scale::run),
     ("strings", memory::strings::run),
@@ -27,6 +27,7 @@ const GROUPS: [(&str, Group); 16] = [
     ("bound", memory::heap::bound),
     ("layer", layer::added_time::run),
     ("headers", layer::added_time::headers),
+    ("rules", layer::rules::run),
     ("redis", redis::versus_rate_tier),
     ("redis-more", redis::algorithms_and_cluster),
     ("proxy", proxy::versus_squid),

@@ -5,3 +5,4 @@ pub mod axum;
 mod limiters;
 pub mod metrics;
 mod requests;
+pub mod rules;
