@@ -112,6 +112,18 @@ impl Key {
         Self::joined(Kind::Pair, &first.encoded(), &second.encoded())
     }
 
+    /// The two halves of a pair, unless it was too long to hold.
+    pub(crate) fn halves(&self) -> Option<(Self, Self)> {
+        let bytes = self.encoded();
+        let payload = bytes.get(HEAD..).filter(|_| bytes[0] == Kind::Pair as u8)?;
+        let (first, second) = payload.split_at_checked(HEAD + usize::from(*payload.get(1)?))?;
+        let decode = |bytes: &[u8]| {
+            let (&[kind, _, clause], payload) = bytes.split_first_chunk::<HEAD>()?;
+            Some(Self::inline(kind, payload).in_clause(clause))
+        };
+        Some((decode(first)?, decode(second)?))
+    }
+
     /// Sets a fallback apart from what it stands in for, unless its kind already does.
     pub(super) fn into_fallback(self, position: u8) -> Self {
         let telling = [

@@ -1,5 +1,7 @@
 //! Refusals that have not been logged yet.
 
+use std::fmt;
+
 use super::frequent::Frequent;
 use crate::{
     key::Key,
@@ -13,7 +15,7 @@ const LIMITS_SHOWN: usize = 16;
 pub(super) struct Tally {
     pub refused: u64,
     limits: Frequent<String>,
-    keys: Frequent<Key>,
+    keys: Frequent<Shown>,
 }
 
 impl Tally {
@@ -23,7 +25,20 @@ impl Tally {
             self.limits.add(name);
         }
         if let Some(key) = refusal.key() {
-            self.keys.add(key);
+            self.keys.add(&Shown(key.clone()));
+        }
+    }
+}
+
+/// A key as an operator wants it: a tuple by its parts, where its stored name is a digest.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Shown(Key);
+
+impl fmt::Display for Shown {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0.halves() {
+            Some((first, second)) => write!(f, "{} + {}", Self(first), Self(second)),
+            None => self.0.fmt(f),
         }
     }
 }

@@ -134,3 +134,14 @@ fn the_line_is_written_without_a_runtime_and_after_one_has_ended() {
         thread::sleep(secs(1) / 20);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_tuple_is_shown_by_its_parts_and_a_credential_in_it_as_a_digest() {
+    let logs = Logs::capture();
+    let client = (key::Ip::new(), key::Header::new("k"));
+    let app = app(RateLimitLayer::new(client, MemoryStore::new(Limit::per_hour(0))));
+    statuses(&app, "/", &[("k", "hunter2")], 1).await;
+    sleep(secs(2)).await;
+    let shown = format!("ip:192.0.2.1 + {} (1)", key::Header::new("k").key_for("hunter2"));
+    assert!(lines(&logs)[0].contains(&shown) && logs.count("hunter2") == 0, "{}", logs.text());
+}
