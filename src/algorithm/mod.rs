@@ -109,6 +109,12 @@ impl Algorithm {
         }
     }
 
+    /// Whether `state` is that of a fixed or calendar window which is over.
+    pub(crate) fn window_has_ended(&self, state: &State, now: u64) -> bool {
+        let start = state.usage().at;
+        matches!(self.at(start), Self::FixedWindow(window) if start + window.period <= now)
+    }
+
     /// Gives back the quota that time has earned.
     pub(crate) fn advance(&self, state: &mut State, now: u64) {
         state.follow_clock(now);

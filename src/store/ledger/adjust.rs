@@ -15,9 +15,14 @@ pub(in crate::store) fn adjust(mut account: Account<'_>, adjustment: &Adjustment
     }
     // A credit leaves each state under the limit it was charged under.
     let credit = |limit: &PreparedLimit, state: &mut State, charge: Option<Charge>| {
-        if let Some(algorithm) = &limit.algorithm {
+        let Some(algorithm) = &limit.algorithm else { return };
+        // A window that is over stays where it is, since Redis does not store whether a calendar
+        // gives the next. Its charges cannot be undone, but a refund still pays off its debt.
+        if !algorithm.window_has_ended(state, now) {
             algorithm.advance(state, now);
             algorithm.credit(state, adjustment.amount, charge);
+        } else if charge.is_none() {
+            algorithm.credit(state, adjustment.amount, None);
         }
     };
     let limits = account.limits;

@@ -112,6 +112,24 @@ on_every_store! {
         }
     }
 
+    async fn a_refund_pays_off_debt_in_a_month_of_another_length(backend) {
+        for (debt_made, refunded, checked, expected) in [
+            ("2024-02-15T00:00:00Z", "2024-03-31T00:00:00Z", "2024-03-31T00:00:00Z", 1.0),
+            ("2024-01-15T00:00:00Z", "2024-02-04T00:00:00Z", "2024-03-02T00:00:00Z", 10.0),
+        ] {
+            let store = backend.store(Limit::calendar(10, Calendar::Month));
+            let layer = RateLimitLayer::new(key::from_fn(|_| Some("k")), store.clone()).expose_quota(true);
+            let settle = |quota: Quota| async move { quota.settle(20).await.unwrap() };
+            backend.advance(between(START, debt_made));
+            get(&axum::Router::new().fallback(settle).layer(layer), "/").await;
+            backend.advance(between(debt_made, refunded));
+            store.refund("k", 1).await.unwrap();
+            backend.advance(between(refunded, checked));
+            assert_eq!(left(&store).await, expected, "debt of {debt_made}");
+            backend.clock().rewind(between(START, checked));
+        }
+    }
+
     async fn a_clock_that_steps_back_over_a_boundary_grants_nothing_twice(backend) {
         let store = backend.store(Limit::calendar(2, Calendar::Month));
         backend.advance(between(START, "2023-12-01T00:00:01Z"));

@@ -21,6 +21,20 @@ async fn a_month_is_stored_as_a_fixed_window_with_its_real_start_and_length() {
 }
 
 #[tokio::test]
+async fn a_debt_is_kept_until_the_end_of_a_longer_next_month() {
+    let (server, clock) = (Server::start().await, ManualClock::new());
+    let redis = server.builder().clock(clock.clone()).connect().await.unwrap();
+    let store = strict(&redis, Limit::calendar(10, Calendar::Month));
+    let layer = RateLimitLayer::new(key::from_fn(|_| Some("k")), store).expose_quota(true);
+    let settle = |quota: Quota| async move { quota.settle(20).await.unwrap() };
+    let (february, april) = (1_706_745_600, 1_711_929_600);
+    clock.advance(std::time::Duration::from_secs(february - 1_700_000_000));
+    crate::support::http::get(&axum::Router::new().fallback(settle).layer(layer), "/").await;
+    let ttl: u64 = server.run("TTL tq:v1:{api:s:k}");
+    assert!((0..4 * 86_400).contains(&(ttl as i64 - (april - february) as i64)), "{ttl}");
+}
+
+#[tokio::test]
 async fn a_node_whose_clock_is_decades_off_uses_the_fleets_month() {
     let server = Server::start().await;
     // The fleet's clock shows 2001-09-09T01:46:40Z.

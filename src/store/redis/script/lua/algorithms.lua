@@ -8,6 +8,7 @@ local ONE = 1e6
 local MAX_USED = '4000000000000000000'
 local MAX_BUCKETS = 64
 local MAX_SKEW = 15e6
+local SHORTEST_DAY = 22 * 3600e6
 
 local function new_cell(limit, at, used, blocked_until)
   local cell = { limit = limit, at = at, used = used, blocked_until = blocked_until }
@@ -208,7 +209,12 @@ local function idle_at(cell)
       refilled_at = newest.last_charged + limit.period
     end
   elseif cell.used ~= 0 then
-    refilled_at = cell.at + (divide_up(cell.used, limit.gain) + 0.0) * limit.period
+    local periods = divide_up(cell.used, limit.gain) + 0.0
+    if periods > 1 and limit.algorithm == 'fixed_window' and limit.period >= SHORTEST_DAY then
+      -- This may be a calendar's debt, which must outlast a longer window: March after February.
+      periods = periods + 1 / 8
+    end
+    refilled_at = cell.at + periods * limit.period
   end
   return math.max(refilled_at, cell.blocked_until)
 end

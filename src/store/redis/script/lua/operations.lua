@@ -232,12 +232,16 @@ function operations.adjust(adjustment)
   end
   for _, cell in ipairs(cells) do
     local share = share_for(adjustment, cell)
-    if adjustment.change == 'undo' and share then
+    -- A window that is over stays where it is, since a calendar may give the next.
+    local has_ended = cell.limit.algorithm == 'fixed_window' and cell.at + cell.limit.period <= now
+    if adjustment.change == 'undo' and share and not has_ended then
       advance(cell)
       credit(cell, adjustment.amount, adjustment.charged_at, number(share.peak))
       cells.changed = true
     elseif adjustment.change == 'refund' and not share then
-      advance(cell)
+      if not has_ended then
+        advance(cell)
+      end
       credit(cell, adjustment.amount)
       cells.changed = true
     end
