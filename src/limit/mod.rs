@@ -320,6 +320,14 @@ impl Limit {
         self.kind.capacity().map_or(f64::INFINITY, amount::to_units)
     }
 
+    #[cfg(feature = "rules")]
+    pub(crate) fn calendar_window(&self) -> Option<Calendar> {
+        match self.kind {
+            Kind::Calendar { calendar, .. } => Some(calendar),
+            _ => None,
+        }
+    }
+
     fn alignment_mut(&mut self) -> Result<&mut Alignment, LimitError> {
         if !matches!(self.kind, Kind::Calendar { .. }) {
             return Err(LimitError::new(

@@ -10,7 +10,7 @@ use super::{
     pattern::METHODS,
     table::{Rule, Table},
 };
-use crate::{Limits, key, middleware::selector::MAX_KEYS};
+use crate::{Calendar, Limit, Limits, key, middleware::selector::MAX_KEYS};
 
 const MAX_NAME_BYTES: usize = 64;
 /// Loading compares each with the others.
@@ -25,13 +25,19 @@ pub(super) struct Mistake {
 }
 
 pub(super) fn table(file: &File) -> Result<Table, Mistake> {
-    check_names(&file.rule)?;
     let ip = trusting(file)?;
-    let index = index(&file.rule)?;
-    check_overlaps(&file.rule, &index)?;
+    // What a failed copy or a save in progress leaves; on a reload it would lift every limit.
+    let rules = file.rule.as_deref().ok_or_else(|| Mistake {
+        rule: None,
+        field: "rule",
+        reason: "there are no rules; if you mean that, write `rule = []`".to_owned(),
+    })?;
+    check_names(rules)?;
+    let index = index(rules)?;
+    check_overlaps(rules, &index)?;
     Ok(Table {
-        rules: file.rule.iter().map(|rule| prepare(rule, &ip)).collect(),
-        has_shadows: file.rule.iter().any(|rule| rule.shadow),
+        rules: rules.iter().map(|rule| prepare(rule, &ip)).collect(),
+        has_shadows: rules.iter().any(|rule| rule.shadow),
         index,
         ip,
         exempt: file.exempt.iter().flat_map(networks).collect(),
@@ -47,17 +53,34 @@ fn prepare(text: &RuleText, ip: &key::Ip) -> Rule {
     }
 }
 
-/// The first has no number, so that it keeps its usage when a second is added.
+/// Usage follows a name. A calendar quota's does not depend on its place, so that no edit to the
+/// list hands out a new month. The first of the others has no number, so a second can be added.
 fn named_limits(rule: &RuleText) -> Limits {
-    let named = rule.limit.0.iter().enumerate().map(|(position, limit)| {
-        let name = match (limit.name(), position) {
+    let mut numbers = 0..;
+    let named = rule.limit.0.iter().map(|limit| {
+        let quota_name = quota_name(limit);
+        let number = if quota_name.is_none() { numbers.next() } else { None };
+        let own_name = limit.name().map(str::to_owned).or(quota_name);
+        let name = match (own_name, number) {
             (Some(own), _) => format!("{}.{own}", rule.name),
-            (None, 0) => rule.name.clone(),
-            (None, _) => format!("{}.{position}", rule.name),
+            (None, Some(number @ 1..)) => format!("{}.{number}", rule.name),
+            (None, _) => rule.name.clone(),
         };
         limit.clone().named(name)
     });
     named.collect()
+}
+
+/// `month`, or `month.tokens` with a unit. `None` unless `limit` follows the calendar.
+fn quota_name(limit: &Limit) -> Option<String> {
+    let window = match limit.calendar_window()? {
+        Calendar::Hour => "hour",
+        Calendar::Day => "day",
+        Calendar::Week => "week",
+        Calendar::Month => "month",
+        Calendar::Year => "year",
+    };
+    Some(limit.unit_name().map_or(window.to_owned(), |unit| format!("{window}.{unit}")))
 }
 
 fn networks(list: &OneOrList<Network>) -> impl Iterator<Item = IpNet> {

@@ -17,8 +17,7 @@ pub(super) struct File {
     pub trusted_hops: Option<usize>,
     pub trusted_proxies: Option<OneOrList<Network>>,
     pub exempt: Option<OneOrList<Network>>,
-    #[serde(default)]
-    pub rule: Vec<RuleText>,
+    pub rule: Option<Vec<RuleText>>,
 }
 
 #[derive(Deserialize)]

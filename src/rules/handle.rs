@@ -22,7 +22,7 @@ impl Rules {
         read::string(text.as_ref()).map(Self::new)
     }
 
-    /// Reads a TOML file of up to 1 MiB, in UTF-8 or UTF-16. An empty file is an error.
+    /// Reads a TOML file of up to 1 MiB, in UTF-8 or UTF-16.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, RulesError> {
         let path = path.as_ref();
         read::file(path).map(Self::new).map_err(|error| error.in_file(path))

@@ -85,8 +85,8 @@ impl IndexBuilder {
     }
 
     pub(super) fn add(&mut self, rule: usize, pattern: &Pattern) -> Result<(), InsertError> {
-        let trimmed = pattern.path.without_trailing_slash();
-        for path in [&pattern.path].into_iter().chain(&trimmed) {
+        let other_ending = pattern.path.other_ending();
+        for path in [&pattern.path].into_iter().chain(&other_ending) {
             let position = match self.positions.get(path) {
                 Some(&position) => position,
                 None => self.route(path)?,

@@ -117,10 +117,14 @@ impl PathPattern {
         pieces.collect()
     }
 
-    pub(super) fn without_trailing_slash(&self) -> Option<Self> {
+    /// This without its trailing slash, or with one where that lets its last parameter be empty.
+    pub(super) fn other_ending(&self) -> Option<Self> {
         let (last, rest) = self.0.split_last()?;
-        let is_slash = last.kind == Kind::Literal && last.text.is_empty() && !rest.is_empty();
-        is_slash.then(|| Self(rest.to_vec()))
+        let slash = Segment { text: String::new(), kind: Kind::Literal };
+        if last.kind == Kind::Parameter {
+            return Some(Self([&self.0[..], &[slash]].concat()));
+        }
+        (*last == slash && !rest.is_empty()).then(|| Self(rest.to_vec()))
     }
 
     /// False only if no path matches both.

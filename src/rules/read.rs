@@ -18,12 +18,7 @@ pub(super) fn file(path: &Path) -> Result<Table, RulesError> {
     fs::File::open(path)
         .and_then(|file| file.take(MAX_BYTES as u64 + 1).read_to_end(&mut bytes))
         .map_err(|error| RulesError::new(None, format_args!("cannot read the file: {error}")))?;
-    let text = text(&bytes)?;
-    // What a failed copy or a save in progress leaves; on a reload it would lift every limit.
-    if text.trim().is_empty() {
-        return Err(RulesError::new(None, "the file is empty; for no rules, write `rule = []`"));
-    }
-    parse(&text)
+    parse(&text(&bytes)?)
 }
 
 pub(super) fn string(toml: &str) -> Result<Table, RulesError> {

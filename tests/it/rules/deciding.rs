@@ -33,6 +33,14 @@ on_every_store! {
         assert_eq!(statuses(&two, "/moved", &[], 3).await, [200, 200, 429]);
     }
 
+    async fn a_month_keeps_its_usage_wherever_a_reload_puts_it(backend) {
+        let live = rules(&[rule("api", "", "ip", "3/month")]);
+        let app = app(live.layer(backend.store(Limit::unlimited())));
+        assert_eq!(statuses(&app, "/", &[], 2).await, [200, 200]);
+        live.replace(rules(&[rule("api", "", "ip", "10/s; 9/day calendar; 3/month")]));
+        assert_eq!(statuses(&app, "/", &[], 2).await, [200, 429]);
+    }
+
     async fn sixteen_rules_are_one_decision(backend) {
         let all: Vec<_> = (0..16).map(|n| rule(&format!("r{n}"), "", "ip", "1/h")).collect();
         let app = app(rules(&all).layer(backend.store(Limit::unlimited())));

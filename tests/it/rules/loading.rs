@@ -82,7 +82,10 @@ async fn a_thousand_rules_load_and_each_applies() {
 #[test]
 fn an_empty_oversized_or_absent_file_is_an_error_that_names_it() {
     let message = |result: Result<Rules, RulesError>| result.unwrap_err().to_string();
-    assert!(message(load(b"\r\n")).contains("rules.toml: the file is empty"));
+    for cut_short in ["", "\r\n", "# limits", "trusted-hops = 1"] {
+        assert!(message(load(cut_short.as_bytes())).contains("rules.toml: there are no rules"));
+        assert!(message(Rules::from_toml(cut_short)).contains("there are no rules"));
+    }
     assert!(message(load(&vec![b'#'; (1 << 20) + 1])).contains("larger than 1 MiB"));
     assert!(message(load(b"\r\n\r\nx = 1")).contains("rules.toml, line 3: "));
     assert!(message(Rules::load("absent.toml")).starts_with("absent.toml: cannot read"));

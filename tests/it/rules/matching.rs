@@ -86,6 +86,17 @@ async fn no_spelling_that_reaches_a_route_misses_its_rule() {
     }
 }
 
+#[tokio::test]
+async fn a_service_nested_under_an_empty_parameter_meets_its_rule() {
+    let root = Router::new().route("/", axum::routing::get("hello"));
+    let app = Router::new().nest_service("/{tenant}", root);
+    let limited = app.clone().layer(rules(&[rule("r", "/{tenant}", "ip", "0/s")]).layer(store()));
+    for path in ["//", "///"] {
+        assert_eq!(http::get(&app, path).await.status(), 200, "{path}");
+        assert_eq!(http::get(&limited, path).await.status(), 429, "{path}");
+    }
+}
+
 fn path_of(segments: &'static [&'static str]) -> impl Strategy<Value = String> {
     vec(select(segments), 1..4).prop_map(|segments| format!("/{}", segments.join("/")))
 }
