@@ -5,7 +5,7 @@ use tower_quota::*;
 use super::strict;
 use crate::{
     behaviour::passes,
-    support::{redis::Server, secs},
+    support::{http::get, redis::Server, secs},
 };
 
 #[tokio::test]
@@ -28,8 +28,8 @@ async fn a_debt_is_kept_until_the_end_of_a_longer_next_month() {
     let layer = RateLimitLayer::new(key::from_fn(|_| Some("k")), store).expose_quota(true);
     let settle = |quota: Quota| async move { quota.settle(20).await.unwrap() };
     let (february, april) = (1_706_745_600, 1_711_929_600);
-    clock.advance(std::time::Duration::from_secs(february - 1_700_000_000));
-    crate::support::http::get(&axum::Router::new().fallback(settle).layer(layer), "/").await;
+    clock.advance(secs(february - 1_700_000_000));
+    get(&axum::Router::new().fallback(settle).layer(layer), "/").await;
     let ttl: u64 = server.run("TTL tq:v1:{api:s:k}");
     assert!((0..4 * 86_400).contains(&(ttl as i64 - (april - february) as i64)), "{ttl}");
 }
