@@ -17,8 +17,8 @@ use crate::{
 
 pub const APP: App = App::WithContentType;
 
-/// Ours, `Retry-After` and the content type.
-const REFUSAL: Answer = Answer { status: StatusCode::TOO_MANY_REQUESTS, headers: OUR_HEADERS + 2 };
+/// Ours, `Retry-After`, `Cache-Control` and the content type.
+const REFUSAL: Answer = Answer { status: StatusCode::TOO_MANY_REQUESTS, headers: OUR_HEADERS + 3 };
 
 pub fn run(report: &mut Report) -> Result<()> {
     let [ours, theirs] = by_address(APP, BURST)?;
