@@ -27,8 +27,13 @@ pub(super) fn divide_up(dividend: u128, divisor: u64) -> u64 {
     match u64::try_from(dividend) {
         Ok(dividend) if divisor == 1 => dividend,
         Ok(dividend) => dividend.div_ceil(divisor),
-        Err(_) => u64::try_from(dividend.div_ceil(u128::from(divisor))).unwrap_or(u64::MAX),
+        Err(_) => divide_wide_up(dividend, divisor),
     }
+}
+
+#[cold]
+fn divide_wide_up(dividend: u128, divisor: u64) -> u64 {
+    u64::try_from(dividend.div_ceil(u128::from(divisor))).unwrap_or(u64::MAX)
 }
 
 /// The time from `now` until `delay` after `start`.

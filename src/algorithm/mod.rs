@@ -149,6 +149,7 @@ impl Algorithm {
     /// `lateness`.
     ///
     /// A sliding window stays where it is, since it promises never to admit more in any span.
+    #[cold]
     pub(crate) fn backdated(&self, usage: Usage, stored: Usage, lateness: u64, now: u64) -> Usage {
         let time_to_fill = match self {
             _ if stored.used == 0 || usage.used > 0 => return usage,

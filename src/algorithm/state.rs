@@ -128,6 +128,7 @@ impl State {
         }
     }
 
+    #[cold]
     fn enlarge(&mut self) -> &mut Large {
         match self.0 {
             Layout::Large(ref mut large) => large,

@@ -191,8 +191,7 @@ impl<S: Store> IntoFuture for Check<'_, S> {
     type Output = Result<Decision, StoreError>;
     type IntoFuture = CheckFuture;
 
-    // Out of line, the whole query is copied on its way in.
-    #[inline(always)]
+    #[inline]
     fn into_future(self) -> CheckFuture {
         CheckFuture(self.send())
     }

@@ -47,6 +47,8 @@ pub(crate) struct PreparedLimit {
     pub source: Limit,
     pub capacity: u64,
     pub algorithm: Option<Algorithm>,
+    /// Whether its id is that of [`KEY_BLOCK`].
+    pub is_key_block: bool,
     /// How Redis spells this limit, worked out on first use.
     #[cfg(feature = "redis")]
     pub stored_head: OnceLock<String>,
@@ -111,6 +113,7 @@ impl Limits {
 impl PreparedLimit {
     pub(super) fn new(id: Arc<str>, name: Arc<str>, source: Limit) -> Arc<Self> {
         Arc::new(Self {
+            is_key_block: &*id == KEY_BLOCK_ID,
             id,
             name,
             algorithm: Algorithm::of(&source),

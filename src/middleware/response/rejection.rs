@@ -21,8 +21,8 @@ pub(in crate::middleware) fn problem(refusal: &Refusal) -> Response<Bytes> {
     };
     let mut response = Response::new(body.into());
     *response.status_mut() = refusal.status();
-    // Room for the rate limit headers too, so that the map does not have to grow.
-    *response.headers_mut() = HeaderMap::with_capacity(8);
+    // Just the room for our usual headers: a larger map is too big for the allocator's quick path.
+    *response.headers_mut() = HeaderMap::with_capacity(6);
     response
         .headers_mut()
         .insert(CONTENT_TYPE, HeaderValue::from_static("application/problem+json"));

@@ -9,7 +9,7 @@ use std::{
 
 use crate::{
     algorithm::state::{State, Usage},
-    store::limits::{KEY_BLOCK, KEY_BLOCK_ID, PreparedLimit},
+    store::limits::{KEY_BLOCK, PreparedLimit},
 };
 
 /// The keys of one decision. They are lent one at a time, since they may live in one table.
@@ -86,6 +86,7 @@ impl States<'_> {
     }
 
     /// Refuses every check of the key until then. A longer block stays.
+    #[cold]
     pub(super) fn block_key(&mut self, until: u64, now: u64) {
         let Self::Cells(cells) = self else { return };
         let state = cells.open(&KEY_BLOCK, now);
@@ -100,7 +101,7 @@ impl Account<'_> {
     #[inline]
     pub(super) fn key_blocked_for(&mut self, now: u64) -> u64 {
         let States::Cells(cells) = &mut self.states else { return 0 };
-        let Some(cell) = cells.iter_mut().find(|cell| &*cell.limit.id == KEY_BLOCK_ID) else {
+        let Some(cell) = cells.iter_mut().find(|cell| cell.limit.is_key_block) else {
             return 0;
         };
         // Redis is not asked about a key whose limits need no store, so memory must not differ.
@@ -141,10 +142,15 @@ impl Cells {
     #[inline]
     pub(in crate::store) fn prune(&mut self, limits: &[Arc<PreparedLimit>], now: u64) {
         if self.0.len() > limits.len() {
-            self.retain(|cell| {
-                limits.iter().any(|limit| limit.id == cell.limit.id) || cell.idle_at() > now
-            });
+            self.drop_idle_others(limits, now);
         }
+    }
+
+    #[cold]
+    fn drop_idle_others(&mut self, limits: &[Arc<PreparedLimit>], now: u64) {
+        self.retain(|cell| {
+            limits.iter().any(|limit| limit.id == cell.limit.id) || cell.idle_at() > now
+        });
     }
 
     pub(in crate::store) fn retain(&mut self, keep: impl FnMut(&Cell) -> bool) {
@@ -154,6 +160,7 @@ impl Cells {
     }
 
     /// Gives `limit` a cell, and returns its index.
+    #[cold]
     fn adopt(&mut self, limit: &Arc<PreparedLimit>, now: u64) -> usize {
         let Some(index) = self.0.iter().position(|cell| cell.limit.id == limit.id) else {
             let mut cells = mem::take(&mut self.0).into_vec();

@@ -72,12 +72,13 @@ fn examine(accounts: &mut impl Accounts, terms: Terms<'_>, details: &mut Details
                 let needed = cost.share_of(limit, mode.least_of(cost.plain));
                 retry = retry_time(algorithm, state, needed, now);
                 if mode == Mode::AtMost && limit.unit().is_none() && !limit.is_slots() {
-                    granted = granted.min(algorithm.available(algorithm.usage_at(state, now)));
+                    granted = granted.min(available_now(algorithm, state, now));
                 }
             } else if cost.is_barred_by(limit) {
                 retry = NEVER;
             }
             details.allowed &= retry == 0;
+            details.has_slots |= limit.is_slots();
             let status = details.add_for(limit);
             status.target = target;
             status.retry = retry;
@@ -85,6 +86,11 @@ fn examine(accounts: &mut impl Accounts, terms: Terms<'_>, details: &mut Details
         }
     }
     granted
+}
+
+#[cold]
+fn available_now(algorithm: &Algorithm, state: &mut State, now: u64) -> u64 {
+    algorithm.available(algorithm.usage_at(state, now))
 }
 
 /// Charges what was `granted`, or else starts blocks, and notes where that leaves each limit.
@@ -171,6 +177,7 @@ fn retry_time(algorithm: &Algorithm, state: &State, amount: u64, now: u64) -> u6
         .max(state.blocked_until().saturating_sub(now))
 }
 
+#[cold]
 fn describe_stateless(limit: &PreparedLimit, key_blocked_for: u64, status: &mut LimitStatus) {
     status.remaining = limit.capacity;
     status.reset = 0;

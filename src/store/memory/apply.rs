@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{entry::Entry, slots, table::Table, transaction::Transaction};
 use crate::store::{
-    Adjustment, Decision, LimitStatus, Limits, Query, StoreError, Target,
+    Adjustment, Decision, Limits, Query, StoreError, Target,
     ledger::{self, Terms},
     wakeups::Hears,
 };
@@ -25,8 +25,7 @@ pub(super) fn decide(table: &Arc<Table>, query: &Query) -> Result<Decision, Stor
         decision.set_watch(watch);
     }
 
-    let is_charged = decision.is_allowed() && !query.is_peek();
-    if is_charged && decision.statuses().iter().any(LimitStatus::is_slots) {
+    if decision.details.has_slots && decision.is_allowed() && !query.is_peek() {
         decision.details.permit = Some(slots::permit(table, query, &decision));
     }
     for unit in query.cost.units() {

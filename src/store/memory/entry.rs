@@ -74,6 +74,7 @@ impl Entry {
     }
 
     /// Makes the entry name its limit, so that it can have others or outlive the store's own.
+    #[cold]
     pub(super) fn move_to_heap(&mut self, own: &Limits) {
         let Self::Inline { id, was_refused, state } = self else { return };
         let limit = own.prepared().first().filter(|_| !state.is_empty());
@@ -85,9 +86,18 @@ impl Entry {
     /// Sheds what the key no longer needs, after the ledger has had it.
     #[inline]
     pub(super) fn tidy(&mut self, own: &Limits, brought: Option<&Limits>, now: u64) {
-        let Self::Boxed { id, was_refused, cells } = self else { return };
+        let Self::Boxed { cells, .. } = self else { return };
         cells.prune(brought.unwrap_or(own).prepared(), now);
-        if let (None, [limit], [cell]) = (brought, own.prepared(), &mut **cells)
+        if brought.is_none() && cells.len() == 1 {
+            self.move_inline(own);
+        }
+    }
+
+    /// The reverse of [`move_to_heap`](Self::move_to_heap), if the store's one limit is all it has.
+    #[cold]
+    fn move_inline(&mut self, own: &Limits) {
+        if let Self::Boxed { id, was_refused, cells } = self
+            && let ([limit], [cell]) = (own.prepared(), &mut **cells)
             && Arc::ptr_eq(limit, &cell.limit)
         {
             let state = mem::take(&mut cell.state);

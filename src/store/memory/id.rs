@@ -60,6 +60,10 @@ impl IdHasher {
         if key.len() <= ID_BYTES {
             return Id::new(words[0], words[1]);
         }
+        self.digest(words)
+    }
+
+    fn digest(&self, words: &[u64; WORDS]) -> Id {
         let [first, second] = &self.factors;
         Id::new(multiply_shift(words, first) | DIGESTED, multiply_shift(words, second))
     }

@@ -31,6 +31,8 @@ thread_local! {
 pub(crate) struct Details {
     pub allowed: bool,
     pub degraded: bool,
+    /// Whether the ledger met a limit on slots.
+    pub has_slots: bool,
     pub granted: u64,
     pub permit: Option<Permit>,
     /// For a refusal whose caller will wait.
@@ -44,6 +46,7 @@ impl Details {
     const UNLIMITED: Self = Self {
         allowed: true,
         degraded: false,
+        has_slots: false,
         granted: ONE,
         permit: None,
         watch: None,
@@ -51,6 +54,7 @@ impl Details {
         count: 0,
     };
 
+    #[cold]
     fn boxed() -> Box<Self> {
         Box::new(Self { statuses: Vec::with_capacity(2), ..Self::UNLIMITED })
     }
@@ -80,6 +84,7 @@ impl Details {
         &mut self.statuses[index]
     }
 
+    #[cold]
     pub(crate) fn add(&mut self, status: LimitStatus) {
         match self.statuses.get_mut(self.count) {
             Some(leftover) => *leftover = status,
@@ -128,6 +133,7 @@ fn keep_as_spare(mut details: Box<Details>) {
     details.watch = None;
     details.allowed = true;
     details.degraded = false;
+    details.has_slots = false;
     details.granted = ONE;
     details.count = 0;
     // This fails only while the thread ends.
