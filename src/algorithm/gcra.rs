@@ -39,7 +39,7 @@ impl Gcra {
         let Usage { at, used } = state.usage();
         let mut credit = times(amount, self.scale);
         if let Some(charge) = charge {
-            let drained = times(at.saturating_sub(charge.at), self.drain);
+            let drained = times(at.max(charge.credit_expiry).saturating_sub(charge.at), self.drain);
             credit = credit.min(times(charge.peak, self.scale).saturating_sub(drained));
         }
         state.set_used(used.saturating_sub(credit));

@@ -13,6 +13,8 @@ pub(crate) struct Charge {
     pub at: u64,
     /// The usage just after it. Once that much has been refilled, nothing of the charge is left.
     pub peak: u64,
+    /// Prepaid credit has drawn on the refill until this time, which is zero without any.
+    pub credit_expiry: u64,
 }
 
 /// A product that cannot overflow.

@@ -198,6 +198,17 @@ impl Algorithm {
         usage
     }
 
+    /// Makes the next charge to an advanced `state` count as if it came `delay` from now.
+    #[cfg(feature = "redis")]
+    pub(crate) fn postpone(&self, state: &mut State, delay: u64, now: u64) {
+        let Usage { at, used } = state.usage();
+        match self {
+            Self::Gcra(gcra) => state.set_used(used.max(times(delay, gcra.drain))),
+            Self::SlidingWindow(_) => state.set_usage(Usage { at: at.max(now + delay), used }),
+            Self::TokenBucket(_) | Self::FixedWindow(_) | Self::Calendar(_) | Self::Slots(_) => {}
+        }
+    }
+
     /// Gives `amount` back; of a known `charge`, only what time has not given back already.
     pub(crate) fn credit(&self, state: &mut State, amount: u64, charge: Option<Charge>) {
         match self {

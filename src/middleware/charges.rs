@@ -1,16 +1,13 @@
 //! What one request has been charged on one key, in one unit.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicU64, Ordering::SeqCst},
-};
+use std::sync::Arc;
 
 use crate::{
     limit::Unit,
     store::{
         Adjustment, Decision, Query, Target,
         limits::PreparedLimit,
-        query::{Change, Peak},
+        query::{AppliedAt, Change, Peak},
     },
 };
 
@@ -26,10 +23,16 @@ pub(super) struct Charges {
 
 struct Charge {
     amount: u64,
-    /// The store's time. Zero until the store confirms the charge, so that nothing is credited.
-    at: Arc<AtomicU64>,
-    /// Each limit's usage before the charge, where that is known.
-    backlogs: Vec<u64>,
+    /// For a further charge.
+    at: Arc<AppliedAt>,
+    /// For the request's first charge, where each limit stood.
+    backlogs: Vec<Backlog>,
+}
+
+/// A limit's usage just before a charge, and the time that it recorded the charge at.
+struct Backlog {
+    used: u64,
+    at: u64,
 }
 
 impl Charges {
@@ -47,16 +50,16 @@ impl Charges {
         if statuses.is_empty() && decision.limits().next().is_some() {
             return None;
         }
-        let backlogs = statuses
-            .iter()
-            .map(|status| (status.capacity - status.remaining).saturating_sub(amount));
-        let at = statuses.first().map_or(0, |status| status.decided_at);
+        let backlogs = statuses.iter().map(|status| Backlog {
+            used: (status.capacity - status.remaining).saturating_sub(amount),
+            at: status.decided_at,
+        });
         Some(Self {
             target: query.targets.get(index)?.clone(),
             unit,
             degraded: decision.is_degraded(),
             limits: statuses.iter().filter_map(|status| status.limit.clone()).collect(),
-            charges: vec![Charge { amount, at: Arc::new(at.into()), backlogs: backlogs.collect() }],
+            charges: vec![Charge { amount, at: Arc::default(), backlogs: backlogs.collect() }],
         })
     }
 
@@ -95,10 +98,15 @@ impl Charges {
 
     fn undo(&self, charge: &Charge) -> Change {
         let peaks = self.limits.iter().enumerate().map(|(index, limit)| {
-            let backlog = charge.backlogs.get(index).copied().unwrap_or(0);
-            Peak { limit: limit.clone(), used: backlog + charge.amount }
+            let unknown = Backlog { used: 0, at: charge.at.under(limit) };
+            let backlog = charge.backlogs.get(index).unwrap_or(&unknown);
+            Peak {
+                limit: limit.clone(),
+                used: backlog.used + charge.amount,
+                charged_at: backlog.at,
+            }
         });
-        Change::Undo { charged_at: charge.at.load(SeqCst), peaks: peaks.collect() }
+        Change::Undo { peaks: peaks.collect() }
     }
 
     fn adjustment(&self, amount: u64, change: Change) -> Adjustment {

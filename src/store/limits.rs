@@ -54,13 +54,21 @@ pub(crate) struct PreparedLimit {
     pub stored_head: OnceLock<String>,
 }
 
-/// Names the cell that holds a block on a whole key. It is never charged, so its figures mean
-/// nothing. Part of the Redis storage format.
-pub(super) static KEY_BLOCK: LazyLock<Arc<PreparedLimit>> = LazyLock::new(|| {
-    let limit = Limit::of(Kind::FixedWindow { capacity: 1, period: 1 });
-    PreparedLimit::new(KEY_BLOCK_ID.into(), KEY_BLOCK_ID.into(), limit)
-});
-pub(super) const KEY_BLOCK_ID: &str = "b";
+/// The marker of a block on a whole key.
+pub(super) static KEY_BLOCK: LazyLock<Arc<PreparedLimit>> = LazyLock::new(|| marker(KEY_BLOCK_ID));
+const KEY_BLOCK_ID: &str = "b";
+/// The marker of the time when a key's prepaid credit has all expired.
+pub(super) static CREDIT_EXPIRY: LazyLock<Arc<PreparedLimit>> = LazyLock::new(|| marker("p"));
+
+/// Names a cell that only holds a time, in the place of a block. It is never charged, so its
+/// figures mean nothing. Part of the Redis storage format.
+fn marker(id: &str) -> Arc<PreparedLimit> {
+    PreparedLimit::new(
+        id.into(),
+        id.into(),
+        Limit::of(Kind::FixedWindow { capacity: 1, period: 1 }),
+    )
+}
 
 impl Limits {
     /// The limits, in order.

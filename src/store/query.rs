@@ -14,6 +14,7 @@ use super::{
     limits::{Limits, PreparedLimit},
 };
 use crate::{
+    algorithm::Algorithm,
     key::Key,
     limit::{
         MAX_PERIOD, Unit,
@@ -141,7 +142,24 @@ pub struct Adjustment {
     #[cfg_attr(not(feature = "redis"), expect(dead_code, reason = "only Redis degrades"))]
     pub(crate) degraded: bool,
     /// Where the store notes its time, once it has made the change.
-    pub(crate) applied_at: Option<Arc<AtomicU64>>,
+    pub(crate) applied_at: Option<Arc<AppliedAt>>,
+}
+
+/// When a further charge was made. Zero until the store confirms it, so that nothing is credited.
+#[derive(Debug, Default)]
+pub(crate) struct AppliedAt {
+    clock: AtomicU64,
+    /// In a sliding window, whose log prepaid credit puts ahead of the clock.
+    log: AtomicU64,
+}
+
+impl AppliedAt {
+    pub(crate) fn under(&self, limit: &PreparedLimit) -> u64 {
+        match limit.algorithm {
+            Some(Algorithm::SlidingWindow(_)) => self.log.load(SeqCst),
+            _ => self.clock.load(SeqCst),
+        }
+    }
 }
 
 #[derive(Debug, Clone)]
@@ -149,7 +167,7 @@ pub(crate) enum Change {
     /// Credits every limit that the key has used, but those of the target that have a unit.
     Refund,
     /// Credits what time has not yet given back of one charge.
-    Undo { charged_at: u64, peaks: Vec<Peak> },
+    Undo { peaks: Vec<Peak> },
     /// Charges the target's limits on the adjustment's unit, into debt if need be.
     Surcharge,
     /// Refuses the key for the adjustment's amount, in microseconds. Only our own stores see this.
@@ -161,6 +179,7 @@ pub(crate) enum Change {
 pub(crate) struct Peak {
     pub limit: Arc<PreparedLimit>,
     pub used: u64,
+    pub charged_at: u64,
 }
 
 impl Adjustment {
@@ -176,9 +195,28 @@ impl Adjustment {
         }
     }
 
+    /// Takes back `amount` of a charge to one limit.
+    #[cfg(feature = "redis")]
+    pub(super) fn undo(key: &Key, amount: u64, peak: Peak) -> Self {
+        Self {
+            target: Target { key: key.clone(), limits: None },
+            amount,
+            unit: peak.limit.unit().copied(),
+            change: Change::Undo { peaks: vec![peak] },
+            degraded: false,
+            applied_at: None,
+        }
+    }
+
     pub(super) fn note_time(&self, now: u64) {
         if let Some(applied_at) = &self.applied_at {
-            applied_at.store(now, SeqCst);
+            applied_at.clock.store(now, SeqCst);
+        }
+    }
+
+    pub(super) fn note_time_in_log(&self, at: u64) {
+        if let Some(applied_at) = &self.applied_at {
+            applied_at.log.store(at, SeqCst);
         }
     }
 

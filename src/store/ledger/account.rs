@@ -9,7 +9,7 @@ use std::{
 
 use crate::{
     algorithm::state::{State, Usage},
-    store::limits::{KEY_BLOCK, PreparedLimit},
+    store::limits::{CREDIT_EXPIRY, KEY_BLOCK, PreparedLimit},
 };
 
 /// The keys of one decision. They are lent one at a time, since they may live in one table.
@@ -88,11 +88,16 @@ impl States<'_> {
     /// Refuses every check of the key until then. A longer block stays.
     #[cold]
     pub(super) fn block_key(&mut self, until: u64, now: u64) {
-        let Self::Cells(cells) = self else { return };
-        let state = cells.open(&KEY_BLOCK, now);
-        state.follow_clock(now);
-        state.set_usage(Usage { at: now, used: 0 });
-        state.set_blocked_until(state.blocked_until().max(until));
+        if let Self::Cells(cells) = self {
+            cells.mark(&KEY_BLOCK, until, now);
+        }
+    }
+
+    /// When the last credit that was granted under GCRA expires, or zero.
+    pub(super) fn credit_expiry(&self) -> u64 {
+        let Self::Cells(cells) = self else { return 0 };
+        let marker = cells.iter().find(|cell| cell.limit.id == CREDIT_EXPIRY.id);
+        marker.map_or(0, |cell| cell.state.blocked_until())
     }
 }
 
@@ -136,6 +141,14 @@ impl Cells {
         let known = self.0.iter().position(|cell| Arc::ptr_eq(&cell.limit, limit));
         let index = known.unwrap_or_else(|| self.adopt(limit, now));
         &mut self.0[index].state
+    }
+
+    /// Notes a time in the cell of a `marker`, unless that has a later one.
+    pub(super) fn mark(&mut self, marker: &Arc<PreparedLimit>, until: u64, now: u64) {
+        let state = self.open(marker, now);
+        state.follow_clock(now);
+        state.set_usage(Usage { at: now, used: 0 });
+        state.set_blocked_until(state.blocked_until().max(until));
     }
 
     /// Drops the cells of limits that the key is no longer checked against, once they are idle.

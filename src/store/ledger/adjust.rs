@@ -2,7 +2,7 @@
 
 use super::account::Account;
 use crate::{
-    algorithm::{maths::Charge, state::State},
+    algorithm::{Algorithm, maths::Charge, state::State},
     store::{
         limits::PreparedLimit,
         query::{Adjustment, Change},
@@ -34,11 +34,15 @@ pub(in crate::store) fn adjust(mut account: Account<'_>, adjustment: &Adjustment
                 credit(stored, state, None);
             }
         }),
-        Change::Undo { charged_at, peaks } => account.for_each_state(|stored, state| {
-            if let Some(peak) = peaks.iter().find(|peak| peak.limit.id == stored.id) {
-                credit(stored, state, Some(Charge { at: *charged_at, peak: peak.used }));
-            }
-        }),
+        Change::Undo { peaks } => {
+            let credit_expiry = account.states.credit_expiry();
+            account.for_each_state(|stored, state| {
+                if let Some(peak) = peaks.iter().find(|peak| peak.limit.id == stored.id) {
+                    let charge = Charge { at: peak.charged_at, peak: peak.used, credit_expiry };
+                    credit(stored, state, Some(charge));
+                }
+            });
+        }
         Change::Block => account.states.block_key(now + adjustment.amount, now),
         Change::Surcharge => {
             for limit in limits.iter().filter(|limit| adjustment.surcharges(limit)) {
@@ -46,6 +50,9 @@ pub(in crate::store) fn adjust(mut account: Account<'_>, adjustment: &Adjustment
                     let state = account.states.open(limit, now);
                     algorithm.advance(state, now);
                     algorithm.charge(state, state.usage(), adjustment.amount);
+                    if matches!(algorithm, Algorithm::SlidingWindow(_)) {
+                        adjustment.note_time_in_log(state.usage().at);
+                    }
                 }
             }
         }

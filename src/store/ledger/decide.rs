@@ -163,6 +163,8 @@ fn apply(algorithm: &Algorithm, state: &mut State, step: Step, status: &mut Limi
     };
     if let Algorithm::SlidingWindow(window) = algorithm {
         status.more = window.time_until_more(status.remaining, state, now);
+        // Prepaid credit puts the log ahead of the clock, and a refund must find this charge there.
+        status.decided_at = usage.at;
     }
 }
 

@@ -6,7 +6,11 @@
 mod account;
 mod adjust;
 mod decide;
+#[cfg(feature = "redis")]
+mod prepay;
 
 pub(super) use account::{Account, Accounts, Cell, Cells, States};
 pub(super) use adjust::adjust;
 pub(super) use decide::{Terms, decide, decide_for};
+#[cfg(feature = "redis")]
+pub(super) use prepay::{most_credit_within, prepay, room_for_credit};

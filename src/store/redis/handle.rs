@@ -3,6 +3,7 @@ use std::{fmt, sync::Arc};
 use super::{
     dispatch::{Dispatcher, Settings, TimeSource},
     fallback::Fallbacks,
+    prepay::Wallets,
     transport::Endpoint,
 };
 use crate::store::StoreError;
@@ -25,7 +26,8 @@ use crate::store::StoreError;
 pub struct Redis(Arc<Shared>);
 
 struct Shared {
-    dispatcher: Dispatcher,
+    dispatcher: Arc<Dispatcher>,
+    wallets: Wallets,
     fallbacks: Fallbacks,
     hashing: Option<[u8; 32]>,
 }
@@ -37,10 +39,12 @@ impl Redis {
         self.dispatcher().is_degraded()
     }
 
-    /// Sends the releases of permits already dropped, and closes the connection for all clones.
+    /// Sends the releases of permits already dropped, gives back unspent
+    /// [prepaid](crate::RedisStore::prepay) credit, and closes the connection for all clones.
     ///
     /// Call it before the process exits. On an error, those slots are freed when their leases end.
     pub async fn shutdown(&self) -> Result<(), StoreError> {
+        self.wallets().close_all();
         self.dispatcher().shutdown().await
     }
 
@@ -51,12 +55,21 @@ impl Redis {
         hashing: Option<[u8; 32]>,
     ) -> Self {
         let clock = if let TimeSource::Manual(clock) = &time { Some(clock.clone()) } else { None };
-        let dispatcher = Dispatcher::new(endpoint, settings, time);
-        Self(Arc::new(Shared { dispatcher, fallbacks: Fallbacks::new(clock), hashing }))
+        let dispatcher = Arc::new(Dispatcher::new(endpoint, settings, time));
+        Self(Arc::new(Shared {
+            dispatcher,
+            wallets: Wallets::default(),
+            fallbacks: Fallbacks::new(clock),
+            hashing,
+        }))
     }
 
-    pub(super) fn dispatcher(&self) -> &Dispatcher {
+    pub(super) fn dispatcher(&self) -> &Arc<Dispatcher> {
         &self.0.dispatcher
+    }
+
+    pub(super) fn wallets(&self) -> &Wallets {
+        &self.0.wallets
     }
 
     pub(super) fn fallbacks(&self) -> &Fallbacks {

@@ -1,8 +1,8 @@
 //! The store for a fleet.
 //!
-//! The files here are the public API. Below them, [`dispatch`] queues and sends operations,
-//! [`script`] turns those into script calls and replies into answers, and [`transport`] has the
-//! connections.
+//! The files here are the public API. Below them, [`prepay`] answers busy keys from credit,
+//! [`dispatch`] queues and sends operations, [`script`] turns those into script calls and replies
+//! into answers, and [`transport`] has the connections.
 
 mod batch;
 mod builder;
@@ -10,6 +10,7 @@ mod dispatch;
 mod fallback;
 mod handle;
 mod inquiry;
+mod prepay;
 mod release;
 pub(super) mod script;
 mod store;

@@ -7,13 +7,18 @@ use super::{
     fallback::OnFailure,
     handle::Redis,
     inquiry::{self, Inquiry},
-    script::{self, Operation, StoredKey, format::Names},
+    prepay::{self, Wallet},
+    script::{Operation, StoredKey, format::Names},
 };
 use crate::{
     key::Key,
     store::{
         Adjustment, Check, Decision, Limits, MemoryStore, Query, Reply, Store, StoreError, Target,
-        cost::UnknownUnits, ledger::Cells, lines::Lines, query::Change, wakeups::Hears,
+        cost::UnknownUnits,
+        ledger::Cells,
+        lines::Lines,
+        query::{Change, Mode},
+        wakeups::Hears,
     },
 };
 
@@ -32,6 +37,14 @@ use crate::{
 pub struct RedisStore {
     shared: Arc<Shared>,
     on_failure: OnFailure,
+    prepaid: Option<Prepaid>,
+}
+
+#[derive(Clone)]
+struct Prepaid {
+    wallet: Arc<Wallet>,
+    /// In microseconds.
+    longest_life: u64,
 }
 
 struct Shared {
@@ -55,7 +68,7 @@ impl RedisStore {
             unknown_units: UnknownUnits::default(),
             lines: Lines::unbounded(),
         };
-        Self { shared: Arc::new(shared), on_failure: OnFailure::default() }
+        Self { shared: Arc::new(shared), on_failure: OnFailure::default(), prepaid: None }
     }
 
     /// What to answer when Redis fails. The default is [`OnFailure::Local`].
@@ -64,12 +77,40 @@ impl RedisStore {
         Self { on_failure, ..self }
     }
 
+    /// Pays Redis for several of a busy key's checks at once, and answers those from memory.
+    ///
+    /// The fleet still never admits more than the limit allows, and stores with and without this
+    /// share one limit. Credit lives for at most `life`: that is how long another node's reset or
+    /// block can take to arrive. It is shortened to 10 s, and to a twelfth of the time that a limit
+    /// takes to refill. A key's figures become estimates while it is busy.
+    ///
+    /// It serves checks on one key whose limits are all rates. Slots, joint keys, partial grants and
+    /// peeks go to Redis as before, and so do keys that are quiet or nearly spent.
+    ///
+    /// ```no_run
+    /// use std::time::Duration;
+    /// use tower_quota::{Limit, Redis, RedisStore};
+    ///
+    /// # fn build(redis: Redis) {
+    /// let tenants = RedisStore::new(&redis, "tenants", Limit::per_second(10_000))
+    ///     .prepay(Duration::from_millis(250));
+    /// # }
+    /// ```
+    #[must_use]
+    pub fn prepay(self, life: Duration) -> Self {
+        let Shared { redis, name, names, limits, .. } = &*self.shared;
+        let wallet = redis.wallets().open(name, names, redis.dispatcher());
+        let longest_life = prepay::longest_life(life, &limits.read());
+        Self { prepaid: Some(Prepaid { wallet, longest_life }), ..self }
+    }
+
     /// Replaces the limits, for all clones on this node. What each key has used carries over,
     /// capped at the new capacity, to the limit of the same name or position.
     ///
     /// Redis holds usage and not settings, so make the same change on every node.
     pub fn set_limits(&self, limits: impl Into<Limits>) {
         *self.shared.limits.write() = limits.into();
+        self.with_wallet(Wallet::give_all_back);
         self.dispatcher().wakeups.wake_all();
     }
 
@@ -84,9 +125,12 @@ impl RedisStore {
 
     /// Hands `submit` the jobs that `query` needs, if any.
     pub(super) fn prepare(&self, query: &Query, submit: impl FnMut(Job)) -> Reply<Decision> {
+        self.report_unknown_units(query);
+        if let Some(pass) = self.spend_credit(query) {
+            return Reply::ready(Ok(pass));
+        }
         let keys = query.targets().map(|target| self.stored_key(target)).collect();
         let check = inquiry::check_of(self.redis(), query, keys);
-        self.report_unknown_units(&check);
         if !check.keys.iter().any(|key| key.limits.has_state()) {
             let mut no_cells = vec![Cells::default(); check.keys.len()];
             return Reply::ready(Ok(check.decide(&mut no_cells, 0)));
@@ -96,6 +140,7 @@ impl RedisStore {
             .waits
             .then(|| dispatcher.wakeups.watch(query.keys(), Hears::ThisNode, &self.shared.lines));
         if let Some(mut refusal) = dispatcher.recall(&check) {
+            self.tell_wallet_of(&refusal, query);
             refusal.details.watch = watch;
             return Reply::ready(Ok(refusal));
         }
@@ -113,11 +158,36 @@ impl RedisStore {
                     return Box::pin(store.decide_without_redis(query, error)).await;
                 }
             };
+            store.tell_wallet_of(&decision, &query);
             if let Some(watch) = watch {
                 decision.set_watch(watch);
             }
             Ok(decision)
         })
+    }
+
+    fn spend_credit(&self, query: &Query) -> Option<Decision> {
+        let Prepaid { wallet, longest_life } = self.prepaid.as_ref()?;
+        let ([target], Mode::Take) = (&query.targets[..], query.mode) else { return None };
+        let own = self.shared.limits.read();
+        wallet.spend(&target.key, target.limits().unwrap_or(&own), &query.cost, *longest_life)
+    }
+
+    /// A refusal may have started a block, and in any case the key can use its credit elsewhere.
+    fn tell_wallet_of(&self, decision: &Decision, query: &Query) {
+        let Some(prepaid) = self.prepaid.as_ref().filter(|_| !query.is_peek()) else { return };
+        for status in decision.limits().filter(|status| status.is_violated()) {
+            if let Some(target) = query.targets.get(status.target) {
+                prepaid.wallet.note_refusal(&target.key);
+            }
+        }
+    }
+
+    /// Another store of this name may prepay, even if this one does not.
+    fn with_wallet(&self, work: impl FnOnce(&Wallet)) {
+        if let Some(wallet) = self.redis().wallets().find(&self.shared.name) {
+            work(&wallet);
+        }
     }
 
     async fn decide_without_redis(
@@ -156,9 +226,10 @@ impl RedisStore {
         async move { pending.outcome(deadline).await.map(drop) }
     }
 
-    fn report_unknown_units(&self, check: &script::Check) {
-        for unit in check.cost.units() {
-            let mut limits = check.keys.iter().flat_map(|key| key.limits.prepared());
+    fn report_unknown_units(&self, query: &Query) {
+        for unit in query.cost.units() {
+            let own = self.shared.limits.read();
+            let mut limits = query.targets().flat_map(|it| it.limits().unwrap_or(&own).prepared());
             if !limits.any(|limit| limit.unit() == Some(unit)) {
                 self.shared.unknown_units.report(unit);
             }
@@ -198,6 +269,9 @@ impl Store for RedisStore {
             return self.fallback().map_or(Reply::ready(Ok(())), |store| store.adjust(&local));
         }
         let sent = self.send(Operation::Adjust { key, adjustment: adjustment.clone() });
+        if matches!(adjustment.change, Change::Surcharge) {
+            self.with_wallet(|wallet| wallet.note_surcharge(adjustment));
+        }
         let store = self.clone();
         Reply::later(async move {
             match sent.await {
@@ -210,22 +284,31 @@ impl Store for RedisStore {
     fn refuse_for(&self, key: &Key, duration: Duration) -> Reply<()> {
         drop(self.fallback().map(|store| store.refuse_for(key, duration)));
         let adjustment = Adjustment::block(key, duration);
-        Reply::later(
-            self.send(Operation::Adjust { key: self.stored_key(&adjustment.target), adjustment }),
-        )
+        let sent =
+            self.send(Operation::Adjust { key: self.stored_key(&adjustment.target), adjustment });
+        // Only now, so that any later purchase reaches Redis after the block.
+        self.with_wallet(|wallet| wallet.give_back(key));
+        Reply::later(sent)
     }
 
     fn forget(&self, key: &Key) -> Reply<()> {
         drop(self.fallback().map(|store| store.forget(key)));
         let name = self.shared.names.state(key);
-        Reply::later(self.send(Operation::Forget { key: key.clone(), name }))
+        let sent = self.send(Operation::Forget { key: key.clone(), name });
+        self.with_wallet(|wallet| wallet.forfeit(key));
+        Reply::later(sent)
     }
 
     fn forget_all(&self) -> Reply<()> {
         drop(self.fallback().map(|store| store.forget_all()));
-        let redis = self.redis().clone();
-        let pattern = self.shared.names.pattern();
-        Reply::later(async move { redis.dispatcher().clear(pattern).await })
+        let store = self.clone();
+        Reply::later(async move {
+            // Also afterwards, since keys are deleted over many round trips.
+            store.with_wallet(Wallet::forfeit_all);
+            let result = store.dispatcher().clear(store.shared.names.pattern()).await;
+            store.with_wallet(Wallet::forfeit_all);
+            result
+        })
     }
 }
 
@@ -235,6 +318,10 @@ impl fmt::Debug for RedisStore {
             .field("name", &self.shared.name)
             .field("limits", &*self.shared.limits.read())
             .field("on_failure", &self.on_failure)
+            .field(
+                "prepay",
+                &self.prepaid.as_ref().map(|it| Duration::from_micros(it.longest_life)),
+            )
             .finish_non_exhaustive()
     }
 }

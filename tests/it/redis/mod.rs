@@ -14,6 +14,8 @@ mod failures;
 mod format;
 mod leases;
 mod parity;
+mod prepay;
+mod prepay_bound;
 mod refusals;
 mod sharded;
 mod time;

@@ -9,6 +9,7 @@ use std::{
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::{TcpListener, TcpStream},
+    sync::watch,
 };
 
 /// Stands between a client and a server on loopback, until the test's runtime ends.
@@ -26,6 +27,7 @@ struct State {
     /// How many connections, from the first, carry nothing any more.
     silenced: AtomicUsize,
     loses_next_reply: AtomicBool,
+    delays_replies: watch::Sender<bool>,
 }
 
 impl Relay {
@@ -61,6 +63,11 @@ impl Relay {
         self.state.generation.fetch_add(1, SeqCst);
     }
 
+    /// While this is on, scripts run but their replies wait here.
+    pub fn delay_replies(&self, delay: bool) {
+        self.state.delays_replies.send_replace(delay);
+    }
+
     /// Lets the next script run, and closes its connection in place of the reply.
     pub fn lose_next_reply(&self) {
         self.state.loses_next_reply.store(true, SeqCst);
@@ -93,6 +100,7 @@ async fn carry(mut client: TcpStream, number: usize, state: Arc<State>) -> io::R
             loses_reply |= is_script && state.loses_next_reply.swap(false, SeqCst);
             server.write_all(&request[..length]).await?;
         } else {
+            drop(state.delays_replies.subscribe().wait_for(|delays| !delays).await);
             client.write_all(&reply[..length]).await?;
         }
         awaits_reply = is_request;

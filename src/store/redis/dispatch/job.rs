@@ -1,7 +1,7 @@
 //! One operation on its way to Redis, and its caller's end.
 
 use tokio::{
-    sync::oneshot,
+    sync::oneshot::{self, error::TryRecvError},
     time::{Instant, timeout_at},
 };
 
@@ -105,13 +105,26 @@ impl Job {
 }
 
 impl Pending {
+    /// The outcome, if it has come.
+    pub(in crate::store::redis) fn try_outcome(&mut self) -> Option<Result<Outcome, StoreError>> {
+        match self.receiver.try_recv() {
+            Ok(result) => Some(result),
+            Err(TryRecvError::Empty) => None,
+            Err(TryRecvError::Closed) => Some(Err(no_answer())),
+        }
+    }
+
     pub(in crate::store::redis) async fn outcome(
         self,
         deadline: Instant,
     ) -> Result<Outcome, StoreError> {
         match timeout_at(deadline, self.receiver).await {
             Ok(Ok(result)) => result,
-            _ => Err(StoreError::new(StoreErrorKind::Unavailable, "Redis did not answer in time")),
+            _ => Err(no_answer()),
         }
     }
+}
+
+fn no_answer() -> StoreError {
+    StoreError::new(StoreErrorKind::Unavailable, "Redis did not answer in time")
 }

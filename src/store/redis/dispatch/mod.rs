@@ -37,10 +37,12 @@ use tokio::{
 };
 
 use super::{
-    script::{Check, Lease, Operation},
+    script::{Check, Lease, Operation, StoredKey},
     transport::Endpoint,
 };
-use crate::store::{Decision, StoreError, StoreErrorKind, query::Mode, wakeups::Wakeups};
+use crate::store::{
+    Adjustment, Decision, StoreError, StoreErrorKind, query::Mode, wakeups::Wakeups,
+};
 
 /// The callers' side. Dropping it lets the sender finish and end.
 pub(super) struct Dispatcher {
@@ -95,6 +97,11 @@ impl Dispatcher {
         Instant::now() + self.settings.timeout
     }
 
+    /// This node's time in microseconds, for measuring spans.
+    pub(super) fn now(&self) -> u64 {
+        self.clock.local()
+    }
+
     /// Whether the keys of one query are known to need a check each.
     pub(super) fn is_sharded(&self) -> bool {
         self.queue.is_sharded()
@@ -145,6 +152,11 @@ impl Dispatcher {
     /// Keeps trying in the background, unless the lease is taken again meanwhile.
     pub(super) fn release_later(&self, lease: Lease) {
         self.cleanup.push(Operation::Release(lease));
+    }
+
+    /// Has it sent before any job that is queued afterwards. Nobody hears of a failure.
+    pub(super) fn adjust_later(&self, key: StoredKey, adjustment: Adjustment) {
+        self.cleanup.push(Operation::Adjust { key, adjustment });
     }
 
     /// Deletes the keys that match `pattern`, once the jobs before it have been sent.

@@ -6,8 +6,8 @@ use tokio::time::Instant;
 
 use super::{cleanup::Cleanup, leases::Claim};
 use crate::store::{
-    Adjustment, Decision, Target,
-    query::{Change, Mode, Peak},
+    Adjustment, Decision,
+    query::{Mode, Peak},
     redis::script::{Check, Operation},
 };
 
@@ -61,15 +61,10 @@ impl Receipt {
             if amount == 0 || limit.is_slots() || limit.algorithm.is_none() {
                 continue;
             }
-            let peaks = vec![Peak { limit: limit.clone(), used: amount }];
-            let adjustment = Adjustment {
-                target: Target { key: key.key.clone(), limits: None },
-                amount,
-                unit: limit.unit().copied(),
-                change: Change::Undo { charged_at: status.decided_at, peaks },
-                degraded: false,
-                applied_at: None,
-            };
+            let used =
+                if self.check.is_purchase() { status.capacity - status.remaining } else { amount };
+            let peak = Peak { limit: limit.clone(), used, charged_at: status.decided_at };
+            let adjustment = Adjustment::undo(&key.key, amount, peak);
             self.cleanup.push(Operation::Adjust { key: key.clone(), adjustment });
         }
     }
@@ -81,7 +76,7 @@ impl Drop for Receipt {
         if let Some(decision) = &self.decision
             && decision.is_allowed()
             && self.check.mode != Mode::Peek
-            && Instant::now() < self.deadline
+            && (Instant::now() < self.deadline || self.check.is_purchase())
         {
             self.undo(decision);
         }

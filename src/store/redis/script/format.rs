@@ -20,6 +20,7 @@ use crate::{
 pub(super) const MAX_TIME: u64 = 1 << 53;
 
 /// Names the keys of one store.
+#[derive(Clone)]
 pub(in crate::store::redis) struct Names {
     /// `prefix:v1:{store:`. The braces keep all of one client's keys in one Cluster slot.
     start: String,

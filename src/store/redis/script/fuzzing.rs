@@ -63,6 +63,7 @@ fn batch(limits: Limits) -> [Operation; 4] {
             mode,
             lateness: 500,
             lease_id: Some("id".into()),
+            credit_life: None,
         })
     };
     let adjust = |change| Operation::Adjust {
@@ -77,7 +78,8 @@ fn batch(limits: Limits) -> [Operation; 4] {
         },
     };
     let limits = key.limits.prepared().iter();
-    let peaks = limits.map(|limit| Peak { limit: limit.clone(), used: 9_000_000 }).collect();
-    let undo = Change::Undo { charged_at: 1_700_000_000_000_000, peaks };
+    let charged_at = 1_700_000_000_000_000;
+    let peaks = limits.map(|limit| Peak { limit: limit.clone(), used: 9_000_000, charged_at });
+    let undo = Change::Undo { peaks: peaks.collect() };
     [adjust(undo), check(Mode::AtMost), adjust(Change::Surcharge), check(Mode::Take)]
 }

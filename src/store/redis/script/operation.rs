@@ -43,6 +43,8 @@ pub(in crate::store::redis) struct Check {
     pub lateness: u64,
     /// `Some` exactly if a limit holds slots.
     pub lease_id: Option<Arc<str>>,
+    /// For a purchase of prepaid credit on one key: how long that may be spent.
+    pub credit_life: Option<u64>,
 }
 
 /// The hold on one slot: a member of a sorted set.
@@ -125,11 +127,18 @@ impl StoredKey {
 impl Check {
     /// Runs the ledger on each key's `cells`.
     pub(in crate::store::redis) fn decide(&self, cells: &mut [Cells], now: u64) -> Decision {
+        if let (Some(life), [key], [cells]) = (self.credit_life, &self.keys[..], &mut *cells) {
+            return ledger::prepay(cells, key.limits.prepared(), &self.cost, life, now);
+        }
         let mut decision = Decision::unlimited();
         let mut accounts = KeysWithCells { keys: &self.keys, cells };
         let terms = Terms { cost: &self.cost, mode: self.mode, lateness: self.lateness, now };
         ledger::decide(&mut accounts, terms, &mut decision);
         decision
+    }
+
+    pub(in crate::store::redis) fn is_purchase(&self) -> bool {
+        self.credit_life.is_some()
     }
 
     pub(super) fn keys_with_state(&self) -> impl Iterator<Item = &StoredKey> {
@@ -146,6 +155,7 @@ impl Check {
     pub(super) fn asks_the_same_as(&self, other: &Self) -> bool {
         self.mode == other.mode
             && self.lateness == other.lateness
+            && self.credit_life == other.credit_life
             && self.cost == other.cost
             && self.keys.iter().map(|key| &key.limits).eq(other.keys.iter().map(|key| &key.limits))
     }

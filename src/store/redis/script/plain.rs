@@ -141,7 +141,7 @@ struct PlainLimit<'a> {
 fn plain_limits(check: &Check) -> Option<SmallVec<[PlainLimit<'_>; 2]>> {
     let [key] = &check.keys[..] else { return None };
     let has_zero = key.limits.prepared().iter().any(|limit| limit.capacity == 0);
-    if check.mode != Mode::Take || check.lateness > 0 || has_zero {
+    if check.mode != Mode::Take || check.lateness > 0 || check.is_purchase() || has_zero {
         return None;
     }
     key.limits_with_state()

@@ -18,6 +18,7 @@ use crate::{
     algorithm::Algorithm,
     limit::{SECOND, amount::ONE},
     store::{
+        ledger::room_for_credit,
         limits::{KEY_BLOCK, PreparedLimit},
         query::{Adjustment, Change, Mode, Peak},
     },
@@ -124,6 +125,11 @@ fn check_template(check: &Check, expected_now: u64) -> Value {
             let mut share = check_share(check, limit, expected_now);
             share["starts_key"] = (position == 0).into();
             share["block"] = limit.block().into();
+            if check.is_purchase() {
+                let credit = check.cost.share_of(limit, check.cost.plain);
+                share["credit"] = credit.to_string().into();
+                share["room"] = room_for_credit(limit, credit).to_string().into();
+            }
             shares.push(share);
         }
     }
@@ -132,7 +138,7 @@ fn check_template(check: &Check, expected_now: u64) -> Value {
         Mode::AtMost => "at_most",
         Mode::Peek => "peek",
     };
-    json!({
+    let mut template = json!({
         "operation": "check",
         "mode": mode,
         "amount": check.cost.plain.to_string(),
@@ -140,7 +146,11 @@ fn check_template(check: &Check, expected_now: u64) -> Value {
         "is_barred": check.is_barred(),
         "has_lease": check.lease_id.is_some(),
         "shares": shares,
-    })
+    });
+    if let Some(life) = check.credit_life {
+        template["credit_life"] = life.into();
+    }
+    template
 }
 
 fn check_share(check: &Check, limit: &PreparedLimit, expected_now: u64) -> Value {
@@ -165,9 +175,8 @@ fn adjustment_template(key: &StoredKey, adjustment: &Adjustment, expected_now: u
             let exempt = limits.filter(|limit| limit.unit().is_some());
             template["shares"] = exempt.map(share).collect();
         }
-        Change::Undo { charged_at, peaks } => {
+        Change::Undo { peaks } => {
             template["change"] = "undo".into();
-            template["charged_at"] = (*charged_at).into();
             let peaks = peaks.iter().filter(|peak| peak.limit.algorithm.is_some());
             template["shares"] = peaks.map(peak_share).collect();
         }
@@ -176,10 +185,7 @@ fn adjustment_template(key: &StoredKey, adjustment: &Adjustment, expected_now: u
             let charged = limits.filter(|limit| adjustment.surcharges(limit));
             template["shares"] = charged.map(|limit| charged_share(limit, expected_now)).collect();
         }
-        Change::Block => {
-            template["change"] = "block".into();
-            template["shares"] = json!([share(&KEY_BLOCK)]);
-        }
+        Change::Block => template["change"] = "block".into(),
     }
     template
 }
@@ -203,5 +209,5 @@ fn charged_share(limit: &PreparedLimit, expected_now: u64) -> Value {
 }
 
 fn peak_share(peak: &Peak) -> Value {
-    json!({ "head": format::head(&peak.limit), "peak": peak.used.to_string() })
+    json!({ "head": format::head(&peak.limit), "peak": peak.used.to_string(), "charged_at": peak.charged_at })
 }

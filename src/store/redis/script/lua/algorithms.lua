@@ -140,8 +140,19 @@ local function take_from_log(cell, amount, start, charged_at)
   cell.log = kept
 end
 
--- With `charged_at` and `peak`, gives back only what time has not given back already.
-local function credit(cell, amount, charged_at, peak)
+-- Makes the next charge to an advanced cell count as if it came `delay` from now.
+local function postpone(cell, delay)
+  if cell.log then
+    cell.at = math.max(cell.at, now + delay)
+  elseif cell.limit.algorithm == 'gcra' then
+    local refill = multiply(delay, cell.limit.gain)
+    cell.used = add(refill, subtract(cell.used, refill))
+  end
+end
+
+-- With `charged_at` and `peak`, gives back only what time has not given back already. Under GCRA,
+-- prepaid credit has drawn on the refill until `credit_expiry`.
+local function credit(cell, amount, charged_at, peak, credit_expiry)
   if cell.log then
     return take_from_log(cell, amount, 'newest', charged_at)
   end
@@ -152,9 +163,11 @@ local function credit(cell, amount, charged_at, peak)
       return
     end
   elseif charged_at then
-    local steps = math.max(cell.at - charged_at, 0)
+    local steps
     if limit.algorithm == 'token_bucket' then
-      steps = divide_up(steps, limit.period)
+      steps = divide_up(math.max(cell.at - charged_at, 0), limit.period)
+    else
+      steps = math.max(math.max(cell.at, credit_expiry) - charged_at, 0)
     end
     local outstanding = subtract(multiply(peak, limit.scale), multiply(steps, limit.gain))
     amount = least(amount, outstanding)

@@ -7,8 +7,10 @@ local NO = 'n'
 local BAD_KEY = 'e'
 local NO_WINDOW = 'w'
 
--- Of the cell that holds a block on a whole key.
+-- Of the markers, which hold a time in `blocked_until`: a block on the whole key, and the expiry
+-- of its prepaid credit.
 local KEY_BLOCK_ID = 'b'
+local CREDIT_EXPIRY_ID = 'p'
 
 local program = ARGV[2] and cjson.decode(ARGV[2]) or { templates = {}, operands = {} }
 general_keys = general_keys or {}
@@ -170,6 +172,35 @@ local function decide(check, lease_id)
   return held_before and YES_HELD_BEFORE or YES
 end
 
+-- Notes a time in the cell of a marker, unless that has a later one.
+local function mark(cells, id, time)
+  local cell = open(cells, decode_limit(id .. ',f,1,1,1'))
+  advance(cell)
+  cell.blocked_until = math.max(cell.blocked_until, time)
+  cells.changed = true
+end
+
+-- Grants credit as if it were spent at its expiry, if every limit has the room that it asks for.
+local function prepay(check)
+  local shares = check.shares
+  for _, share in ipairs(shares) do
+    share.cost = number(share.room)
+  end
+  if decide({ mode = 'peek', shares = shares }) == NO then
+    return NO
+  end
+  for _, share in ipairs(shares) do
+    share.cost = number(share.credit)
+    if share.cost ~= 0 then
+      postpone(open_share(share, share.cells), check.credit_life)
+      if share.limit.algorithm == 'gcra' then
+        mark(share.cells, CREDIT_EXPIRY_ID, now + check.credit_life)
+      end
+    end
+  end
+  return decide(check)
+end
+
 -- The share of `template` that concerns the same limit as `cell`, if any.
 local function share_for(template, cell)
   for _, share in ipairs(template.shares) do
@@ -203,6 +234,8 @@ function operations.check(check)
     return BAD_KEY
   elseif check.lacks_window then
     return NO_WINDOW
+  elseif check.credit_life then
+    return prepay(check)
   end
   return decide(check, lease_id)
 end
@@ -218,9 +251,7 @@ function operations.adjust(adjustment)
     return YES
   end
   if adjustment.change == 'block' then
-    local cell = open_share(adjustment.shares[1], cells)
-    cell.blocked_until = math.max(cell.blocked_until, now + adjustment.amount)
-    cells.changed = true
+    mark(cells, KEY_BLOCK_ID, now + adjustment.amount)
     return YES
   end
   if adjustment.change == 'surcharge' then
@@ -230,13 +261,15 @@ function operations.adjust(adjustment)
     end
     return YES
   end
+  local marker = cells[index_of(cells, CREDIT_EXPIRY_ID)]
+  local credit_expiry = marker and marker.blocked_until or 0
   for _, cell in ipairs(cells) do
     local share = share_for(adjustment, cell)
     -- A window that is over stays where it is, since a calendar may give the next.
     local has_ended = cell.limit.algorithm == 'fixed_window' and cell.at + cell.limit.period <= now
     if adjustment.change == 'undo' and share and not has_ended then
       advance(cell)
-      credit(cell, adjustment.amount, adjustment.charged_at, number(share.peak))
+      credit(cell, adjustment.amount, share.charged_at, number(share.peak), credit_expiry)
       cells.changed = true
     elseif adjustment.change == 'refund' and not share then
       if not has_ended then

@@ -199,12 +199,19 @@ impl Dice {
             1 => Change::Surcharge,
             2 => {
                 let limits = key.limits.prepared().iter();
-                let peaks = limits.map(|limit| Peak { limit: limit.clone(), used: amount });
-                Change::Undo { charged_at: now - self.below(self.period), peaks: peaks.collect() }
+                let charged_at = now - self.below(self.period);
+                let peaks =
+                    limits.map(|limit| Peak { limit: limit.clone(), used: amount, charged_at });
+                Change::Undo { peaks: peaks.collect() }
             }
             3 => return Operation::Check(check(key, Mode::Peek, amount)),
             4 => return Operation::Check(check(key, Mode::AtMost, amount)),
             5 => return Operation::Check(check(key, Mode::Take, amount)),
+            6..10 => {
+                let credit_life = Some(self.below(self.period / 12).min(10_000_000));
+                let purchase = check(key, Mode::Take, amount / 8);
+                return Operation::Check(Check { credit_life, ..purchase });
+            }
             _ => return Operation::Check(check(key, Mode::Take, usual)),
         };
         let adjustment = Adjustment {

@@ -1,0 +1,73 @@
+//! Charges credit that a node may spend at any time until it expires.
+//!
+//! Paying first is not enough, because the limit refills while the credit lies unspent. So it is
+//! charged as if it were spent at its expiry. Under a bucket or a fixed window that changes
+//! nothing, as the node lets it die at the next step or boundary.
+
+use std::sync::Arc;
+
+use super::{
+    account::{Account, Cells, States},
+    decide::{Terms, decide},
+};
+use crate::{
+    algorithm::Algorithm,
+    store::{
+        Decision,
+        cost::Cost,
+        limits::{CREDIT_EXPIRY, PreparedLimit},
+        query::Mode,
+    },
+};
+
+/// Credit is never taken from the last tenth of a limit. That also leaves room for a life's refill.
+const RESERVE_PARTS: u64 = 10;
+/// One grant is at most an eighth of the rest.
+const GRANT_PARTS: u64 = 8;
+
+/// What must be left of `limit` for `credit` to be granted.
+pub(in crate::store) fn room_for_credit(limit: &PreparedLimit, credit: u64) -> u64 {
+    credit.saturating_mul(GRANT_PARTS).saturating_add(limit.capacity.div_ceil(RESERVE_PARTS))
+}
+
+/// The reverse of [`room_for_credit`].
+pub(in crate::store) fn most_credit_within(limit: &PreparedLimit, remaining: u64) -> u64 {
+    remaining.saturating_sub(room_for_credit(limit, 0)) / GRANT_PARTS
+}
+
+/// Grants `credit` for `life` if every limit has the room. Otherwise it changes nothing, as a peek.
+pub(in crate::store) fn prepay(
+    cells: &mut Cells,
+    limits: &[Arc<PreparedLimit>],
+    credit: &Cost,
+    life: u64,
+    now: u64,
+) -> Decision {
+    let run = |cells: &mut Cells, mode: Mode| {
+        let mut decision = Decision::unlimited();
+        let mut account = Account { limits, states: States::Cells(cells) };
+        decide(&mut account, Terms { cost: credit, mode, lateness: 0, now }, &mut decision);
+        decision
+    };
+
+    let mut peek = run(&mut cells.clone(), Mode::Peek);
+    let has_room = limits.iter().zip(peek.statuses()).all(|(limit, status)| {
+        limit.algorithm.is_none()
+            || status.remaining >= room_for_credit(limit, credit.share_of(limit, credit.plain))
+    });
+    if !has_room || !peek.is_allowed() {
+        peek.details.allowed = false;
+        return peek;
+    }
+
+    for limit in limits.iter().filter(|limit| credit.share_of(limit, credit.plain) > 0) {
+        let Some(algorithm) = &limit.algorithm else { continue };
+        let state = cells.open(limit, now);
+        algorithm.advance(state, now);
+        algorithm.postpone(state, life, now);
+        if matches!(algorithm, Algorithm::Gcra(_)) {
+            cells.mark(&CREDIT_EXPIRY, now + life, now);
+        }
+    }
+    run(cells, Mode::Take)
+}

@@ -1,0 +1,123 @@
+//! One grant: what is left of it, and the figures that Redis gave with it.
+
+use smallvec::SmallVec;
+
+use super::{
+    amounts::Amounts,
+    life::{allowing_for_drift, time_to_boundary},
+};
+use crate::{
+    algorithm::Algorithm,
+    store::{
+        Adjustment, Decision, LimitStatus,
+        ledger::room_for_credit,
+        query::Peak,
+        redis::{dispatch::Dispatcher, script::StoredKey},
+    },
+};
+
+pub(super) struct Credit {
+    /// By this node's clock, and from before the grant was asked for. So it errs early.
+    asked_at: u64,
+    life: u64,
+    /// The life, or less if a step or boundary comes first.
+    good_for: u64,
+    shares: SmallVec<[Share; 1]>,
+}
+
+/// The credit on one limit.
+struct Share {
+    /// As Redis gave it, with the whole grant charged.
+    status: LimitStatus,
+    granted: u64,
+    left: u64,
+    /// What this node has had Redis charge since, outside the credit.
+    charged_since: u64,
+}
+
+impl Credit {
+    pub(super) fn new(amounts: &Amounts, grant: &Decision, asked_at: u64, life: u64) -> Self {
+        let mut good_for = life;
+        let mut shares = SmallVec::new();
+        for (status, &granted) in grant.statuses().iter().zip(amounts) {
+            if let Some(boundary) = time_to_boundary(status).filter(|_| granted > 0) {
+                good_for = good_for.min(boundary);
+            }
+            shares.push(Share { status: status.clone(), granted, left: granted, charged_since: 0 });
+        }
+        Self { asked_at, life, good_for: allowing_for_drift(good_for), shares }
+    }
+
+    pub(super) fn has_expired(&self, now: u64) -> bool {
+        !(self.asked_at..self.asked_at + self.good_for).contains(&now)
+    }
+
+    /// Whether to buy the next, so that it is there before this runs out.
+    pub(super) fn is_running_out(&self, now: u64) -> bool {
+        now >= self.asked_at + self.life * 2 / 3
+            || self.shares.iter().any(|share| share.left < share.granted / 3)
+    }
+
+    /// A pass, if there is enough on every limit. It must not have expired.
+    pub(super) fn spend(&mut self, amounts: &Amounts, now: u64) -> Option<Decision> {
+        if self.shares.iter().zip(amounts).any(|(share, &amount)| amount > share.left) {
+            return None;
+        }
+        let elapsed = now.saturating_sub(self.asked_at);
+        let mut decision = Decision::unlimited();
+        let details = &mut *decision.details;
+        for (share, amount) in self.shares.iter_mut().zip(amounts) {
+            let Some(limit) = &share.status.limit else { continue };
+            share.left -= amount;
+            let status = details.add_for(limit);
+            status.target = 0;
+            status.retry = 0;
+            status.remaining =
+                (share.status.remaining + share.left).saturating_sub(share.charged_since);
+            status.reset = share.status.reset.saturating_sub(elapsed);
+            status.more = share.status.more.saturating_sub(elapsed);
+            // A refund then finds this charge where the grant was recorded.
+            status.decided_at = share.status.decided_at;
+        }
+        Some(decision)
+    }
+
+    /// Takes note of checks that went to Redis after the grant was asked for.
+    pub(super) fn note_charges(&mut self, amounts: &Amounts) {
+        for (share, &amount) in self.shares.iter_mut().zip(amounts) {
+            share.charged_since = share.charged_since.saturating_add(amount);
+        }
+    }
+
+    /// Takes note of a further charge. Returns whether Redis would still grant any credit.
+    pub(super) fn outlasts(&mut self, surcharge: &Adjustment) -> bool {
+        let mut has_room = true;
+        for share in &mut self.shares {
+            if let Some(limit) = &share.status.limit
+                && limit.needs_store()
+                && surcharge.surcharges(limit)
+            {
+                share.charged_since = share.charged_since.saturating_add(surcharge.amount);
+                let remaining = share.status.remaining.saturating_sub(share.charged_since);
+                has_room &= remaining >= room_for_credit(limit, 0);
+            }
+        }
+        has_room
+    }
+
+    /// Returns what is unspent to Redis, without waiting.
+    pub(super) fn give_back(self, key: &StoredKey, dispatcher: &Dispatcher) {
+        let elapsed = dispatcher.now().saturating_sub(self.asked_at);
+        for Share { status, left, .. } in self.shares {
+            let Some(limit) = &status.limit else { continue };
+            // A key with room to spare has this back within a life anyway, which saves the call.
+            let refills_by_itself = matches!(limit.algorithm, Some(Algorithm::Gcra(_)))
+                && status.reset <= elapsed + self.life;
+            if left > 0 && !refills_by_itself {
+                let used = status.capacity - status.remaining;
+                let peak = Peak { limit: limit.clone(), used, charged_at: status.decided_at };
+                dispatcher.adjust_later(key.clone(), Adjustment::undo(&key.key, left, peak));
+            }
+        }
+    }
+}

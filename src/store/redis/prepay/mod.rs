@@ -1,0 +1,19 @@
+//! Quota that is paid for in advance, and spent without a round trip.
+//!
+//! A [`Wallet`] watches for busy keys. Each [`busy_key`] buys [`credit`] in the background, sized by
+//! its [`demand`]. What makes credit safe is how Redis is charged for it, in
+//! [`ledger::prepay`](crate::store::ledger), and how long it may be spent, in [`life`].
+
+mod amounts;
+mod busy_key;
+mod credit;
+mod demand;
+mod janitor;
+mod life;
+mod sightings;
+mod wallet;
+mod wallets;
+
+pub(super) use life::longest_life;
+pub(super) use wallet::Wallet;
+pub(super) use wallets::Wallets;

@@ -1,0 +1,31 @@
+//! Finds busy keys in a fixed amount of memory, so that quiet keys cost no entry.
+
+const SLOTS: usize = 256;
+/// A key is busy once it has had this many checks in one life.
+pub(super) const BUSY_CHECKS: u64 = 8;
+
+/// Keys share slots by their hash, and the latest takes the slot over.
+pub(super) struct Sightings(Box<[Sighting; SLOTS]>);
+
+#[derive(Clone, Copy, Default)]
+struct Sighting {
+    hash: u64,
+    since: u64,
+    checks: u64,
+}
+
+impl Sightings {
+    pub(super) fn new() -> Self {
+        Self(Box::new([Sighting::default(); SLOTS]))
+    }
+
+    /// Counts a check. If that makes the key busy, returns when its count began.
+    pub(super) fn count(&mut self, hash: u64, life: u64, now: u64) -> Option<u64> {
+        let slot = &mut self.0[hash as usize % SLOTS];
+        if slot.hash != hash || now.abs_diff(slot.since) >= life {
+            *slot = Sighting { hash, since: now, checks: 0 };
+        }
+        slot.checks += 1;
+        (slot.checks >= BUSY_CHECKS).then(|| std::mem::take(slot).since)
+    }
+}

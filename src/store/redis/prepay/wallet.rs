@@ -1,0 +1,167 @@
+//! The busy keys of one store on this node, in bounded memory.
+
+use std::sync::Arc;
+
+use ahash::{AHashMap, RandomState};
+use parking_lot::{Mutex, MutexGuard};
+
+use super::{busy_key::BusyKey, janitor::Janitor, life::life_under, sightings::Sightings};
+use crate::{
+    key::Key,
+    store::{
+        Adjustment, Decision, Limits,
+        cost::Cost,
+        redis::{
+            dispatch::Dispatcher,
+            script::{StoredKey, format::Names},
+        },
+    },
+};
+
+const SHARDS: usize = 16;
+/// Further busy keys are checked in Redis.
+const MAX_KEYS_PER_SHARD: usize = 1_024;
+
+/// Gives its credit back when it is dropped.
+pub(in crate::store::redis) struct Wallet {
+    shards: [Padded; SHARDS],
+    hasher: RandomState,
+    names: Names,
+    janitor: Janitor,
+    dispatcher: Arc<Dispatcher>,
+}
+
+/// Keeps neighbouring locks out of each other's cache lines.
+#[repr(align(128))]
+struct Padded(Mutex<Shard>);
+
+struct Shard {
+    busy: AHashMap<Key, BusyKey>,
+    sightings: Sightings,
+    is_closed: bool,
+}
+
+impl Wallet {
+    pub(super) fn new(names: Names, dispatcher: Arc<Dispatcher>) -> Self {
+        let shard = |_| {
+            let shard =
+                Shard { busy: AHashMap::new(), sightings: Sightings::new(), is_closed: false };
+            Padded(Mutex::new(shard))
+        };
+        Self {
+            shards: std::array::from_fn(shard),
+            hasher: RandomState::new(),
+            names,
+            janitor: Janitor::default(),
+            dispatcher,
+        }
+    }
+
+    /// A pass out of the key's credit, or `None` if Redis must decide.
+    pub(in crate::store::redis) fn spend(
+        self: &Arc<Self>,
+        key: &Key,
+        limits: &Limits,
+        cost: &Cost,
+        longest_life: u64,
+    ) -> Option<Decision> {
+        let hash = self.hasher.hash_one(key);
+        let mut shard = self.lock(hash);
+        if let Some(busy) = shard.busy.get_mut(key) {
+            if busy.suits(limits, longest_life) {
+                return busy.spend(cost, &self.dispatcher);
+            }
+            busy.give_back(&self.dispatcher);
+            shard.busy.remove(key);
+        }
+
+        let life = life_under(limits, longest_life)?;
+        let since = shard.sightings.count(hash, life, self.dispatcher.now())?;
+        if shard.is_closed || shard.busy.len() >= MAX_KEYS_PER_SHARD {
+            return None;
+        }
+        let stored =
+            StoredKey { key: key.clone(), name: self.names.state(key), limits: limits.clone() };
+        let busy = shard.busy.entry(key.clone()).or_insert(BusyKey::new(stored, life, cost, since));
+        let pass = busy.spend(cost, &self.dispatcher);
+        drop(shard);
+        let wallet = Arc::downgrade(self);
+        self.janitor.wake(move || wallet.upgrade().is_some_and(|wallet| wallet.tend()));
+        pass
+    }
+
+    pub(in crate::store::redis) fn note_refusal(&self, key: &Key) {
+        self.with_key(key, |busy| busy.note_refusal(&self.dispatcher));
+    }
+
+    pub(in crate::store::redis) fn note_surcharge(&self, surcharge: &Adjustment) {
+        self.with_key(&surcharge.target.key, |busy| {
+            busy.note_surcharge(surcharge, &self.dispatcher)
+        });
+    }
+
+    pub(in crate::store::redis) fn give_back(&self, key: &Key) {
+        self.with_key(key, |busy| busy.give_back(&self.dispatcher));
+    }
+
+    pub(in crate::store::redis) fn give_all_back(&self) {
+        self.with_each_key(|busy| busy.give_back(&self.dispatcher));
+    }
+
+    /// Drops the credit of a key that has been reset.
+    pub(in crate::store::redis) fn forfeit(&self, key: &Key) {
+        self.with_key(key, BusyKey::forfeit);
+    }
+
+    pub(in crate::store::redis) fn forfeit_all(&self) {
+        self.with_each_key(BusyKey::forfeit);
+    }
+
+    /// Gives all credit back, and buys no more.
+    pub(super) fn close(&self) {
+        for shard in &self.shards {
+            let mut shard = shard.0.lock();
+            shard.is_closed = true;
+            for (_, mut busy) in shard.busy.drain() {
+                busy.give_back(&self.dispatcher);
+            }
+        }
+    }
+
+    /// Drops the keys that have gone quiet. Returns whether any are left.
+    fn tend(&self) -> bool {
+        let mut has_keys = false;
+        for shard in &self.shards {
+            let busy = &mut shard.0.lock().busy;
+            busy.retain(|_, key| key.tend(&self.dispatcher));
+            if busy.is_empty() {
+                busy.shrink_to_fit();
+            }
+            has_keys |= !busy.is_empty();
+        }
+        has_keys
+    }
+
+    fn with_key(&self, key: &Key, work: impl FnOnce(&mut BusyKey)) {
+        if let Some(busy) = self.lock(self.hasher.hash_one(key)).busy.get_mut(key) {
+            work(busy);
+        }
+    }
+
+    fn with_each_key(&self, mut work: impl FnMut(&mut BusyKey)) {
+        for shard in &self.shards {
+            shard.0.lock().busy.values_mut().for_each(&mut work);
+        }
+    }
+
+    /// Sightings use the low bits of the hash, so the shard comes from the high ones.
+    fn lock(&self, hash: u64) -> MutexGuard<'_, Shard> {
+        self.shards[(hash >> 32) as usize % SHARDS].0.lock()
+    }
+}
+
+impl Drop for Wallet {
+    fn drop(&mut self) {
+        self.close();
+    }
+}
