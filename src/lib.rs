@@ -95,6 +95,7 @@ mod manual {
         keys "../docs/keys.md"
         layer "../docs/layer.md"
         migrating "../docs/migrating.md"
+        prepay "../docs/prepay.md"
         proxy "../docs/proxy.md"
         redis "../docs/redis.md"
         responses "../docs/responses.md"

@@ -26,10 +26,17 @@ use crate::report::{
 };
 
 const SPAN: Duration = Duration::from_millis(500);
-const CALLERS: usize = 256;
+pub const CALLERS: usize = 256;
+/// One a second, with room for every check of a run.
+pub const ROOM: u32 = 100_000_000;
+pub const WINDOW: Duration = Duration::from_secs(ROOM as u64);
 
-trait Limiter: Clone + Send + 'static {
+pub trait Limiter: Clone + Send + 'static {
     fn allows(&self, key: &str) -> impl Future<Output = Result<bool>> + Send;
+
+    fn for_caller(&self, _caller: usize) -> Self {
+        self.clone()
+    }
 }
 
 impl Limiter for RedisStore {
@@ -76,7 +83,19 @@ impl Limiter for Mixed {
 }
 
 #[derive(Clone)]
-struct RateTier(Arc<RedisStorage>, Quota);
+pub struct RateTier(Arc<RedisStorage>, Quota);
+
+impl RateTier {
+    pub fn connect(runtime: &Runtime, server: &Server) -> Result<Self> {
+        let info = server
+            .redis_url()
+            .into_connection_info()?
+            .set_tcp_settings(TcpSettings::default().set_nodelay(true));
+        let manager = runtime.block_on(redis::Client::open(info)?.get_connection_manager())?;
+        let storage = RedisStorage::new(manager).plain_user_ids().timeout(Duration::from_secs(1));
+        Ok(Self(Arc::new(storage), Quota::with_window(ROOM, WINDOW)))
+    }
+}
 
 impl Limiter for RateTier {
     async fn allows(&self, key: &str) -> Result<bool> {
@@ -94,7 +113,7 @@ fn load(runtime: &Runtime, limiter: &impl Limiter, callers: usize, keys: usize) 
     let keys: Arc<[String]> = (0..keys).map(|index| format!("user:{index}")).collect();
     let start = Instant::now();
     let tasks = (0..callers).map(|caller| {
-        let (limiter, keys) = (limiter.clone(), keys.clone());
+        let (limiter, keys) = (limiter.for_caller(caller), keys.clone());
         runtime.spawn(async move {
             let (mut checks, mut allowed) = (0, 0);
             while start.elapsed() < SPAN {
@@ -131,7 +150,12 @@ fn allowed_load(
 }
 
 /// Thousands of decisions a second, all allowed.
-fn speed(runtime: &Runtime, limiter: &impl Limiter, callers: usize, keys: usize) -> Result<f64> {
+pub fn speed(
+    runtime: &Runtime,
+    limiter: &impl Limiter,
+    callers: usize,
+    keys: usize,
+) -> Result<f64> {
     let load = allowed_load(runtime, limiter, callers, keys)?;
     Ok(load.checks / load.seconds / 1e3)
 }
@@ -192,20 +216,12 @@ pub fn versus_rate_tier(report: &mut Report) -> Result<()> {
     let (runtime, servers) = (Runtime::new()?, [Server::redis("")?]);
     let [server] = &servers;
     let redis = runtime.block_on(Redis::connect(server.redis_url()))?;
-    // One a second, with room for every check of a run.
-    let (room, window) = (100_000_000, Duration::from_secs(100_000_000));
-    let ours = RedisStore::new(&redis, "api", Limit::gcra(room, window));
-    let info = server
-        .redis_url()
-        .into_connection_info()?
-        .set_tcp_settings(TcpSettings::default().set_nodelay(true));
-    let manager = runtime.block_on(redis::Client::open(info)?.get_connection_manager())?;
-    let storage = RedisStorage::new(manager).plain_user_ids().timeout(Duration::from_secs(1));
-    let theirs = RateTier(Arc::new(storage), Quota::with_window(room, window));
+    let ours = RedisStore::new(&redis, "api", Limit::gcra(ROOM, WINDOW));
+    let theirs = RateTier::connect(&runtime, server)?;
 
-    let two_limits = [Limit::gcra(room, window), Limit::gcra(room / 2, window)];
+    let two_limits = [Limit::gcra(ROOM, WINDOW), Limit::gcra(ROOM / 2, WINDOW)];
     let two_limits = RedisStore::new(&redis, "two", two_limits);
-    let slots = RedisStore::new(&redis, "slots", Limit::concurrent(room));
+    let slots = RedisStore::new(&redis, "slots", Limit::concurrent(ROOM));
     let mixed = Mixed { rate: ours.clone(), slots };
 
     let mut race = Race { report, runtime: &runtime, peer: &theirs };

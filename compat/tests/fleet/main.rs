@@ -4,6 +4,7 @@ mod cookies;
 mod counting;
 mod keys;
 mod node;
+mod prepay;
 mod server;
 mod slots;
 

@@ -194,3 +194,9 @@ macro_rules! node {
 
 node!(Released, released);
 node!(Today, today);
+
+impl Today {
+    pub fn prepaying(self, life: Duration) -> Self {
+        Self { store: self.store.prepay(life), ..self }
+    }
+}

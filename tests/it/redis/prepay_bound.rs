@@ -137,12 +137,14 @@ impl Run<'_> {
         self.nodes[index] = self.start_node(index).await;
     }
 
-    /// Every node spends all that it can, which is when too much would show.
+    /// Every node spends all that it can, which is when too much would show. Redis is drained
+    /// first, so that what the others get comes out of their credit.
     async fn stampede(&mut self) {
-        for index in (0..NODES).rev() {
-            for cost in [100, 10, 1] {
-                while self.burst(index, 4, cost).await > 0 {}
-            }
+        for cost in [100, 10, 1] {
+            while self.burst(NODES - 1, 4, cost).await > 0 {}
+        }
+        for index in 0..NODES - 1 {
+            while self.burst(index, 8, 1).await > 0 {}
         }
     }
 
@@ -166,13 +168,13 @@ impl Run<'_> {
 
     /// Buys credit near a boundary, sits on it, spends everything, and lets the limit refill.
     async fn rush_then_rest(&mut self, period: u64) {
-        let ahead = self.below(150_000);
+        let ahead = self.below(40_000);
         let reset = self.server_reset_time().await;
         self.leap(reset.saturating_sub(ahead)).await;
-        for index in 0..NODES {
-            self.burst(index, 10, 2).await;
+        for index in 0..=self.below(3) {
+            self.burst(index as usize, 9, 1).await;
         }
-        let lull = self.below(200_000);
+        let lull = self.below(100_000);
         self.advance(lull);
         self.stampede().await;
         let rest = period + self.below(period / 4);

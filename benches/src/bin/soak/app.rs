@@ -10,6 +10,10 @@ use crate::{LEASE, QUEUE, clock};
 
 /// Per second, and also the burst.
 pub const RATE: f64 = 40.0;
+/// For the route that prepays: large enough for credit, and refilling slower than its demand.
+pub const PREPAID_RATE: f64 = 300.0;
+pub const PREPAID_BURST: f64 = 3_000.0;
+pub const CREDIT_LIFE: Duration = Duration::from_millis(250);
 pub const SLOTS: usize = 3;
 pub const WORK: Duration = Duration::from_millis(30);
 pub const POLICIES: [(&str, OnFailure); 3] =
@@ -58,5 +62,9 @@ pub async fn serve(port: u16, redis: &str, journal: &str) -> Result<()> {
             )
             .route(&format!("/queued/{name}"), work.clone().layer(queued));
     }
+    let limit = Limit::per_second(PREPAID_RATE).burst(PREPAID_BURST);
+    let prepaid = RedisStore::new(&redis, "prepaid", limit).on_failure(OnFailure::Deny);
+    let prepaid = RateLimitLayer::new(key::Global, prepaid.prepay(CREDIT_LIFE));
+    app = app.route("/prepaid/deny", work.layer(prepaid));
     Ok(axum::serve(tokio::net::TcpListener::bind(("127.0.0.1", port)).await?, app).await?)
 }

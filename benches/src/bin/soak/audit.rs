@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 
 use crate::{
     PROXY_CAP, QUEUE,
-    app::{RATE, SLOTS, WORK},
+    app::{CREDIT_LIFE, PREPAID_BURST, PREPAID_RATE, RATE, SLOTS, WORK},
     clients::Waits,
     resources::Resources,
 };
@@ -19,6 +19,21 @@ pub const SCHEDULING: Duration = Duration::from_millis(150);
 const RECOVERY: f64 = 1.5;
 /// The allocator keeps some of what a peak needed.
 const MEMORY_SLACK_KB: usize = 3_000;
+
+const PLAIN: Gcra = Gcra { rate: RATE, burst: RATE };
+const PREPAID: Gcra = Gcra { rate: PREPAID_RATE, burst: PREPAID_BURST };
+
+#[derive(Clone, Copy)]
+struct Gcra {
+    rate: f64,
+    burst: f64,
+}
+
+impl Gcra {
+    fn most_in(self, seconds: f64) -> f64 {
+        self.burst + self.rate * seconds
+    }
+}
 
 pub struct Outage {
     pub from: f64,
@@ -68,12 +83,17 @@ impl Audit {
             };
             routes.entry(route).or_default().push((from.parse()?, to.parse()?));
         }
-        self.expect(routes.len() == 9, format!("{} of 9 routes admitted requests", routes.len()));
+        self.expect(routes.len() == 10, format!("{} of 10 routes admitted requests", routes.len()));
         for (route, mut runs) in routes {
             runs.sort_by(|a, b| a.0.total_cmp(&b.0));
             let policy = route.rsplit('/').next().context("no policy")?;
+            if route.starts_with("/prepaid") {
+                self.rate(route, policy, PREPAID, &runs);
+                self.credit(&runs);
+                continue;
+            }
             if !route.starts_with("/slots") {
-                self.rate(route, policy, &runs);
+                self.rate(route, policy, PLAIN, &runs);
             }
             if !route.starts_with("/rate") {
                 self.slots(route, policy, &runs);
@@ -83,7 +103,7 @@ impl Audit {
     }
 
     /// Tries every span between whole quarters of a second.
-    fn rate(&mut self, route: &str, policy: &str, runs: &[(f64, f64)]) {
+    fn rate(&mut self, route: &str, policy: &str, limit: Gcra, runs: &[(f64, f64)]) {
         let marks: Vec<f64> = (0..((self.end - self.start) * 4.0) as usize)
             .map(|step| self.start + step as f64 / 4.0)
             .collect();
@@ -93,7 +113,7 @@ impl Audit {
             for &to in &marks[index + 1..] {
                 worst = worst.max(
                     (before(to) - before(from))
-                        / self.most_admitted(policy, from - SCHEDULING.as_secs_f64(), to),
+                        / self.most_admitted(policy, limit, from - SCHEDULING.as_secs_f64(), to),
                 );
             }
             if self.outages.iter().all(|outage| outage.overlap(from, from + 0.25) == 0.0) {
@@ -102,21 +122,38 @@ impl Audit {
             }
         }
         // A limiter that refused everything would keep every promise above.
-        let used = admitted / (healthy * RATE);
+        let used = admitted / (healthy * limit.rate);
         self.expect(worst <= 1.0 && used > 0.6, format!("{route}: at most {:.0}% of the bound in any span; {:.0}% of the rate while Redis was up", worst * 100.0, used * 100.0));
     }
 
-    fn most_admitted(&self, policy: &str, from: f64, to: f64) -> f64 {
+    fn most_admitted(&self, policy: &str, limit: Gcra, from: f64, to: f64) -> f64 {
         let outages = self.outages.iter().filter(|outage| outage.overlap(from, to) > 0.0);
         let extra = outages.map(|outage| {
-            let refilled = if outage.loses_data { RATE } else { 0.0 };
+            let refilled = if outage.loses_data { limit.burst } else { 0.0 };
             match policy {
                 "deny" => refilled,
-                "local" => refilled + NODES * RATE * (1.0 + outage.overlap(from, to)),
+                "local" => refilled + NODES * limit.most_in(outage.overlap(from, to)),
                 _ => f64::INFINITY,
             }
         });
-        RATE * (1.0 + to - from) + extra.sum::<f64>()
+        limit.most_in(to - from) + extra.sum::<f64>()
+    }
+
+    /// Under `Deny`, only credit admits while Redis is away, and only until it expires.
+    fn credit(&mut self, runs: &[(f64, f64)]) {
+        let admitted =
+            |from: f64, to: f64| runs.iter().filter(|run| (from..to).contains(&run.0)).count();
+        let (mut early, mut late) = (0, 0);
+        for outage in self.outages.iter().filter(|outage| outage.to - outage.from > 1.0) {
+            let expired = outage.from + (CREDIT_LIFE + SCHEDULING).as_secs_f64();
+            early += admitted(outage.from + 0.03, expired);
+            // Redis is back a moment before the outage's end is noted.
+            late += admitted(expired, outage.to - 0.5);
+        }
+        self.expect(
+            early > 0 && late == 0,
+            format!("credit admitted {early} early in outages, and {late} after its life"),
+        );
     }
 
     fn slots(&mut self, route: &str, policy: &str, runs: &[(f64, f64)]) {

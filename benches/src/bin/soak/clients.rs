@@ -66,6 +66,9 @@ impl Clients {
                 clients.spawn(kind, app, format!("GET /{kind}/{policy}"));
             }
         }
+        for &app in apps.repeat(9).iter() {
+            clients.spawn("prepaid", app, "GET /prepaid/deny".to_owned());
+        }
         Ok(clients)
     }
 
