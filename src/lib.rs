@@ -28,7 +28,8 @@
 //! | get a refusal to a client that is still uploading | [`DrainLayer`] |
 //! | share a limit across a fleet | `Redis` and `RedisStore` |
 //! | choose the store at run time | [`AnyStore`] |
-//! | limit jobs and outgoing calls | [`StoreExt`] |
+//! | limit jobs, or anything else without HTTP | [`StoreExt`] |
+//! | call an API that has limits of its own | [`pace::Pacer`] |
 //! | check inside a handler, or answer in your own error format | [`Refusal`] |
 //! | test without sleeping | [`ManualClock`] |
 //!
@@ -47,6 +48,7 @@
 //! | `time-zones` | `Limit::time_zone`, for calendar quotas outside UTC |
 //! | `serde` | a [`Limit`] or [`Limits`] as text |
 //! | `rules` | the `rules` module: limits by method and path from a file, replaced while the app runs |
+//! | `reqwest-middleware` | [`pace::Pacer`] as a middleware of reqwest-middleware 0.5, for reqwest 0.13 |
 //! | `proxy` | the `proxy` module: a forward proxy that caps connections per host |
 //! | `full` | all of these |
 
@@ -58,6 +60,7 @@ mod config_text;
 pub mod key;
 mod limit;
 mod middleware;
+pub mod pace;
 #[cfg(feature = "proxy")]
 pub mod proxy;
 #[cfg(feature = "rules")]
@@ -95,6 +98,7 @@ mod manual {
         keys "../docs/keys.md"
         layer "../docs/layer.md"
         migrating "../docs/migrating.md"
+        pacing "../docs/pacing.md"
         proxy "../docs/proxy.md"
         redis "../docs/redis.md"
         responses "../docs/responses.md"

@@ -165,3 +165,17 @@ fn hyper_and_custom_store_limit_requests() {
         assert_eq!(passes(7, &[&url]), 5, "{name}");
     }
 }
+
+#[tokio::test]
+async fn paced_client_retries_after_the_pause_that_the_provider_asks_for() {
+    let redis = Server::start().await;
+    for variables in [vec![], vec![("REDIS_URL", redis.url())]] {
+        let output = example("paced_client").envs(variables).output().unwrap();
+        let text = String::from_utf8(output.stdout).unwrap();
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        assert_eq!((text.matches("200 OK").count(), text.matches(": 429").count()), (5, 1));
+        let retried = text.lines().find_map(|line| line.strip_prefix("page 3: 200 OK after "));
+        let millis: u64 = retried.unwrap().trim_end_matches(" ms").parse().unwrap();
+        assert!(millis >= 1_000, "{text}");
+    }
+}

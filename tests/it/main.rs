@@ -13,6 +13,7 @@ mod layer;
 mod limit_text;
 mod memory;
 mod model;
+mod pace;
 mod proxy;
 mod redis;
 mod rules;

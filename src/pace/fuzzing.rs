@@ -1,0 +1,35 @@
+//! The way in for `fuzz/targets/provider_headers.rs`. It exists only under `cargo fuzz`.
+
+use std::time::{Duration, UNIX_EPOCH};
+
+use http::{HeaderMap, HeaderValue, StatusCode};
+
+use super::headers;
+
+const NAMES: [&str; 8] = [
+    "retry-after",
+    "date",
+    "age",
+    "ratelimit",
+    "x-ratelimit-remaining",
+    "x-ratelimit-reset",
+    "ratelimit-remaining-tokens",
+    "ratelimit-reset-tokens",
+];
+
+/// Reads each line as a header, whose first byte chooses its name.
+#[doc(hidden)]
+pub fn fuzz_provider_headers(bytes: &[u8]) {
+    let mut map = HeaderMap::new();
+    for line in bytes.split(|&byte| byte == b'\n') {
+        if let Some((&choice, value)) = line.split_first()
+            && let Ok(value) = HeaderValue::from_bytes(value)
+        {
+            map.append(NAMES[usize::from(choice) % NAMES.len()], value);
+        }
+    }
+    let now = UNIX_EPOCH + Duration::from_secs(1_700_000_000);
+    let after_success = headers::pause(StatusCode::OK, &map, now);
+    let after_refusal = headers::pause(StatusCode::TOO_MANY_REQUESTS, &map, now);
+    assert!(after_success == after_refusal || map.contains_key("retry-after"));
+}

@@ -1,0 +1,26 @@
+//! Paces outgoing calls, for programs that call a limited API from many workers.
+//!
+//! A [`Pacer`] makes each request wait until the store has quota for it. When the provider asks for
+//! a pause, the pacer puts that in the store too, so every worker that shares the store stops.
+//!
+//! ```text
+//! request ──▶ its key's line ──▶ store ──▶ provider ──▶ response, untouched
+//!                                  ▲──────── pause ────────┘
+//! ```
+
+mod body;
+#[cfg(fuzzing)]
+mod fuzzing;
+mod headers;
+mod lines;
+mod pacer;
+mod pauses;
+#[cfg(feature = "reqwest-middleware")]
+mod reqwest;
+mod service;
+
+pub use body::PacedBody;
+#[cfg(fuzzing)]
+pub use fuzzing::fuzz_provider_headers;
+pub use pacer::Pacer;
+pub use service::Paced;

@@ -1,0 +1,81 @@
+//! Keeps the pauses that providers ask for, as blocks in the store.
+
+use std::{
+    sync::{LazyLock, Once, OnceLock},
+    time::Duration,
+};
+
+use crate::{
+    AnyStore, Decision, Key, Limit, Limits, ManualClock, MemoryStore, Refusal, Store,
+    StoreErrorKind, StoreExt,
+};
+
+/// Never charged, so a peek under it is refused only for a block.
+static PROBE: LazyLock<Limits> = LazyLock::new(|| Limit::per_second(1).named("pause").into());
+
+pub(super) struct Pauses {
+    store: AnyStore,
+    /// The pauses that the store did not take. It is made for the first of them.
+    local: OnceLock<MemoryStore>,
+    unsupported: Once,
+}
+
+impl Pauses {
+    pub(super) fn new(store: AnyStore) -> Self {
+        Self { store, local: OnceLock::new(), unsupported: Once::new() }
+    }
+
+    /// Pauses `key` for all who share the store or, failing that, for this pacer.
+    pub(super) async fn start(&self, key: &Key, pause: Duration) {
+        tracing::debug!(%key, ?pause, "the provider asked for a pause");
+        let Err(error) = self.store.block(key, pause).await else { return };
+        if error.kind() == StoreErrorKind::Unsupported {
+            self.unsupported.call_once(|| {
+                tracing::warn!(
+                    "a provider's pauses hold only for this pacer, because its store does not \
+                     support blocks: implement or forward `Store::refuse_for`"
+                );
+            });
+        } else {
+            tracing::warn!(%key, %error, "the store failed, so a pause holds only for this pacer");
+        }
+        let local = self.local.get_or_init(|| {
+            // Waits are timed by Tokio, so these pauses must be too.
+            MemoryStore::builder(&*PROBE).clock(ManualClock::following_tokio()).build()
+        });
+        if let Err(error) = local.block(key, pause).await {
+            tracing::warn!(%key, %error, "a provider's pause is not obeyed");
+        }
+    }
+
+    /// Whether `key` has a pause that the store does not know of.
+    pub(super) async fn has_local(&self, key: &Key) -> bool {
+        self.wait_for_local(key, Duration::ZERO).await.is_err()
+    }
+
+    pub(super) async fn wait_for_local(&self, key: &Key, max: Duration) -> Result<(), Refusal> {
+        match self.local.get() {
+            Some(local) => wait_while_blocked(local, key, max).await,
+            None => Ok(()),
+        }
+    }
+
+    /// Waits out a pause that `pass` took no notice of: unlimited checks do not look for blocks.
+    pub(super) async fn wait_if_unlimited(
+        &self,
+        key: &Key,
+        pass: &Decision,
+        max: Duration,
+    ) -> Result<(), Refusal> {
+        let is_unlimited =
+            pass.limit() == u64::MAX && pass.limits().all(|limit| limit.limit() == u64::MAX);
+        if is_unlimited && !pass.is_degraded() {
+            wait_while_blocked(&self.store, key, max).await?;
+        }
+        Ok(())
+    }
+}
+
+async fn wait_while_blocked(store: &impl Store, key: &Key, max: Duration) -> Result<(), Refusal> {
+    store.peek(key).limit(&*PROBE).require_within(max).await.map(drop)
+}

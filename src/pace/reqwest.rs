@@ -1,0 +1,59 @@
+//! The pacer as a middleware for reqwest.
+
+use http::{Extensions, request::Parts};
+use reqwest::{Body, Request, Response, ResponseBuilderExt};
+use reqwest_middleware::{Error, Middleware, Next, Result};
+
+use super::{body::PacedBody, pacer::Pacer};
+use crate::Permit;
+
+/// A [`Refusal`](crate::Refusal) or a [`KeyError`](crate::KeyError) comes as an
+/// [`Error::Middleware`]. Keys and costs see the extensions of `with_extension`.
+///
+/// ```
+/// use tower_quota::{Limit, MemoryStore, pace::Pacer};
+///
+/// fn paced(client: reqwest::Client) -> reqwest_middleware::ClientWithMiddleware {
+///     let pacer = Pacer::new(MemoryStore::new(Limit::per_second(10)));
+///     reqwest_middleware::ClientBuilder::new(client).with(pacer).build()
+/// }
+/// ```
+#[async_trait::async_trait]
+impl Middleware for Pacer {
+    async fn handle(
+        &self,
+        request: Request,
+        extensions: &mut Extensions,
+        next: Next<'_>,
+    ) -> Result<Response> {
+        let head = head_of(&request, extensions)?;
+        let key = self.key_of(&head).map_err(Error::middleware)?;
+        let turn = self.wait_for_turn(&key, &head).await.map_err(Error::middleware)?;
+        let (response, permit) = turn.send(next.run(request, extensions)).await?;
+        self.obey(&key, response.status(), response.headers()).await;
+        match permit {
+            Some(permit) => hold_in_body(response, permit),
+            None => Ok(response),
+        }
+    }
+}
+
+fn head_of(request: &Request, extensions: &Extensions) -> Result<Parts> {
+    let (mut head, ()) = http::Request::new(()).into_parts();
+    head.method = request.method().clone();
+    head.uri = request.url().as_str().parse().map_err(Error::middleware)?;
+    head.version = request.version();
+    head.headers = request.headers().clone();
+    head.extensions = extensions.clone();
+    Ok(head)
+}
+
+/// The response's extensions could not hold it, because `bytes_stream` drops them at the start.
+fn hold_in_body(response: Response, permit: Permit) -> Result<Response> {
+    // The URL survives the conversions only in an extension that only a builder can make.
+    let builder = http::Response::builder().url(response.url().clone());
+    let (with_url, ()) = builder.body(()).map_err(Error::middleware)?.into_parts();
+    let mut response = http::Response::<Body>::from(response);
+    response.extensions_mut().extend(with_url.extensions);
+    Ok(response.map(|body| Body::wrap(PacedBody::new(body, Some(permit)))).into())
+}

@@ -1,0 +1,70 @@
+//! The pacer as a tower layer.
+
+use std::{
+    error::Error,
+    mem,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll},
+};
+
+use http::{Request, Response};
+use http_body::Body;
+use tower_layer::Layer;
+use tower_service::Service;
+
+use super::{body::PacedBody, pacer::Pacer};
+
+type BoxError = Box<dyn Error + Send + Sync>;
+
+/// A client behind a [`Pacer`].
+///
+/// Its error downcasts to a [`Refusal`](crate::Refusal), a [`KeyError`](crate::KeyError) or the
+/// client's own. It is ready when the client is, and a request keeps that readiness while it waits,
+/// so that nothing holds it up once it is charged.
+#[derive(Debug, Clone)]
+pub struct Paced<S> {
+    inner: S,
+    pacer: Arc<Pacer>,
+}
+
+impl<S> Layer<S> for Pacer {
+    type Service = Paced<S>;
+
+    fn layer(&self, inner: S) -> Paced<S> {
+        Paced { inner, pacer: Arc::new(self.clone()) }
+    }
+}
+
+impl<S, RequestBody, ResponseBody> Service<Request<RequestBody>> for Paced<S>
+where
+    S: Service<Request<RequestBody>, Response = Response<ResponseBody>> + Clone + Send + 'static,
+    S::Future: Send,
+    S::Error: Into<BoxError>,
+    RequestBody: Send + 'static,
+    ResponseBody: Body + Send + 'static,
+{
+    type Response = Response<PacedBody<ResponseBody>>;
+    type Error = BoxError;
+    type Future = Pin<Box<dyn Future<Output = Result<Self::Response, BoxError>> + Send>>;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
+        self.inner.poll_ready(cx).map_err(Into::into)
+    }
+
+    fn call(&mut self, request: Request<RequestBody>) -> Self::Future {
+        // The clone is not the one that was made ready.
+        let clone = self.inner.clone();
+        let mut inner = mem::replace(&mut self.inner, clone);
+        let pacer = self.pacer.clone();
+        Box::pin(async move {
+            let (head, body) = request.into_parts();
+            let key = pacer.key_of(&head)?;
+            let turn = pacer.wait_for_turn(&key, &head).await?;
+            let exchange = inner.call(Request::from_parts(head, body));
+            let (response, permit) = turn.send(exchange).await.map_err(Into::into)?;
+            pacer.obey(&key, response.status(), response.headers()).await;
+            Ok(response.map(|body| PacedBody::new(body, permit)))
+        })
+    }
+}
