@@ -3,6 +3,7 @@
 mod keys;
 mod layer;
 mod memory;
+mod pace;
 mod proxy;
 mod redis;
 mod report;
@@ -16,7 +17,7 @@ use tower_quota::Limit;
 
 type Group = fn(&mut Report) -> Result<()>;
 
-const GROUPS: [(&str, Group); 17] = [
+const GROUPS: [(&str, Group); 18] = [
     ("checks", memory::checks::run),
     ("scale", memory::scale::run),
     ("strings", memory::strings::run),
@@ -30,6 +31,7 @@ const GROUPS: [(&str, Group); 17] = [
     ("rules", layer::rules::run),
     ("redis", redis::versus_rate_tier),
     ("redis-more", redis::algorithms_and_cluster),
+    ("pace", pace::run),
     ("proxy", proxy::versus_squid),
     ("tunnels", proxy::idle_tunnels),
     ("axum", layer::axum::under_wrk),
