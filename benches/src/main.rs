@@ -3,6 +3,7 @@
 mod keys;
 mod layer;
 mod memory;
+mod pace;
 mod prepay;
 mod proxy;
 mod redis;
@@ -17,7 +18,7 @@ use tower_quota::Limit;
 
 type Group = fn(&mut Report) -> Result<()>;
 
-const GROUPS: [(&str, Group); 18] = [
+const GROUPS: [(&str, Group); 19] = [
     ("checks", memory::checks::run),
     ("scale", memory::scale::run),
     ("strings", memory::strings::run),
@@ -32,6 +33,7 @@ const GROUPS: [(&str, Group); 18] = [
     ("redis", redis::versus_rate_tier),
     ("redis-more", redis::algorithms_and_cluster),
     ("prepay", prepay::run),
+    ("pace", pace::run),
     ("proxy", proxy::versus_squid),
     ("tunnels", proxy::idle_tunnels),
     ("axum", layer::axum::under_wrk),
