@@ -70,6 +70,10 @@ impl Key {
         self
     }
 
+    pub(crate) fn is_in_clause(&self, clause: u8) -> bool {
+        (self.words[0] >> 16) as u8 == clause
+    }
+
     /// This key as the `fallback`-th [`or`](super::KeyExtractor::or) of a chain counts it, from 1.
     ///
     /// Use it to peek at or reset such a key. Fallback 0 is the chain's first extractor. Apply

@@ -153,6 +153,8 @@ impl<K: KeyExtractor, S: Store> RateLimitLayer<K, S> {
     /// If one key can get different limits by what it asks for (by method, say), give each a
     /// [name](crate::Limit::named). Unnamed, every switch counts as a change of plan, which caps
     /// or resets what the key has used.
+    ///
+    /// For a request that waits in a [`queue`](Self::queue), it is called again before each attempt.
     pub fn limit_for<L: Into<Limits>>(
         mut self,
         limits: impl Fn(&Parts) -> Option<L> + Send + Sync + 'static,
@@ -160,6 +162,7 @@ impl<K: KeyExtractor, S: Store> RateLimitLayer<K, S> {
         #[cfg(feature = "rules")]
         if self.options.selector.is_some() {
             tracing::warn!("`limit_for` does nothing on a layer made from rules: use `and_for`");
+            return self;
         }
         self.options.limit_for = Some(Arc::new(move |request| limits(request).map(Into::into)));
         self
@@ -270,7 +273,7 @@ impl<K: KeyExtractor, S: Store> RateLimitLayer<K, S> {
     ///
     /// Waiters on one key are served in order of arrival on this node, and at most `max_waiters`
     /// of them wait. A request whose quota cannot be there in time is refused as soon as it is
-    /// first in line.
+    /// first in line. With Redis, the nodes that wait for a slot take turns.
     ///
     /// A waiter that is dropped is charged nothing. But over HTTP/1, hyper does not see a client
     /// hang up behind an unread body of more than about 8 KB: that request keeps its place, and is

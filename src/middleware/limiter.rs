@@ -8,6 +8,7 @@ use http::{Response, StatusCode, header::SET_COOKIE, request::Parts};
 use super::{
     admission::{Admission, Refund},
     options::{MissingKey, Options},
+    queue::Plan,
     quota::Quota,
     reporting::{Fault, RefusedKeys},
     response::{grpc, headers::Headers, rejection},
@@ -98,12 +99,13 @@ impl<K: KeyExtractor, S: Store> Limiter<K, S> {
     }
 
     #[inline]
-    pub(super) fn ask(&self, query: &Query) -> Reply<Decision> {
+    pub(super) fn ask(&self, query: &Query, request: &Parts) -> Reply<Decision> {
+        let plan = || self.options.limit_for.as_ref().map(|limit_for| Plan { limit_for, request });
         if let Some(queue) = self.options.queue.as_ref().filter(|_| self.options.shadow) {
-            return shadow::decide(queue, &self.store, query, self.shadow_observer());
+            return shadow::decide(queue, &self.store, query, plan(), self.shadow_observer());
         }
         let ask = || match &self.options.queue {
-            Some(queue) => queue.decide(&self.store, query),
+            Some(queue) => queue.decide(&self.store, query, plan()),
             None => self.store.decide(query),
         };
         #[cfg(feature = "metrics")]

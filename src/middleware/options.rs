@@ -6,7 +6,7 @@ use bytes::Bytes;
 use http::{Response, StatusCode, request::Parts};
 
 use super::{
-    queue::Queue,
+    queue::{LimitFor, Queue},
     reporting::{Fault, Reporter},
     response::headers::Headers,
     summary::Summary,
@@ -29,7 +29,7 @@ pub(super) struct Options {
     pub skip: Option<OnRequest<bool>>,
     pub cost: Option<CostOf>,
     pub unit_costs: Vec<(Unit, CostOf)>,
-    pub limit_for: Option<OnRequest<Option<Limits>>>,
+    pub limit_for: Option<LimitFor>,
     pub on_refusal: Option<OnRefusal>,
     pub on_reject: Option<OnReject>,
     /// Stands in for the layer's own key and limits.

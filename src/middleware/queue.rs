@@ -5,11 +5,16 @@
 
 use std::{sync::Arc, time::Duration};
 
+use http::request::Parts;
+
 use crate::{
     key::Key,
     limit::SECOND,
     store::{
-        Decision, Query, Reply, Store, StoreError, lines::Lines, query::Mode, waiting::Patience,
+        Decision, Limits, Query, Reply, Store, StoreError,
+        lines::{Lines, Place},
+        query::Mode,
+        waiting::Patience,
     },
 };
 
@@ -20,6 +25,15 @@ const MAX_WAITERS_IN_ALL: usize = 65_536;
 pub(super) struct Queue {
     max_wait: Duration,
     lines: Arc<Lines<Key>>,
+}
+
+pub(super) type LimitFor = Arc<dyn Fn(&Parts) -> Option<Limits> + Send + Sync>;
+
+/// What chose a request's limits. A waiter asks it again, so that a new plan reaches it in its place.
+#[derive(Clone, Copy)]
+pub(super) struct Plan<'a> {
+    pub limit_for: &'a LimitFor,
+    pub request: &'a Parts,
 }
 
 /// How a request fares when it arrives.
@@ -35,85 +49,132 @@ impl Queue {
         Self { max_wait, lines: Lines::new(max_waiters, MAX_WAITERS_IN_ALL.max(max_waiters)) }
     }
 
-    pub(super) fn decide<S: Store>(&self, store: &S, query: &Query) -> Reply<Decision> {
-        self.arrive(store, query).and_then(|arrival| match arrival {
+    pub(super) fn decide<S: Store>(
+        &self,
+        store: &S,
+        query: &Query,
+        plan: Option<Plan<'_>>,
+    ) -> Reply<Decision> {
+        self.arrive(store, query, plan).and_then(|arrival| match arrival {
             Ok(Arrival::Decided(decision)) => Reply::ready(Ok(decision)),
             Ok(Arrival::Waiting(reply) | Arrival::TurnedAway(reply)) => reply,
             Err(error) => Reply::ready(Err(error)),
         })
     }
 
-    pub(super) fn arrive<S: Store>(&self, store: &S, query: &Query) -> Reply<Arrival> {
-        let patience = Patience::new(self.max_wait);
-        if let Some(key) = self.lines.find(query.keys()) {
-            return Reply::ready(Ok(self.line_up(store, query, key, None, patience)));
-        }
-        match store.decide(query).now() {
-            Ok(answer) => Reply::ready(answer.map(|it| self.carry_on(store, query, it, patience))),
-            Err(reply) => {
-                let queue = self.clone();
-                let store = store.clone();
-                let query = query.clone();
-                Reply::later(
-                    async move { Ok(queue.carry_on(&store, &query, reply.await?, patience)) },
-                )
-            }
-        }
-    }
-
-    fn carry_on<S: Store>(
+    pub(super) fn arrive<S: Store>(
         &self,
         store: &S,
         query: &Query,
-        decision: Decision,
-        patience: Patience,
-    ) -> Arrival {
-        match patience.next_attempt(&decision).and_then(|_| short_key(query, &decision)) {
-            Some(key) => self.line_up(store, query, key, Some(decision), patience),
+        plan: Option<Plan<'_>>,
+    ) -> Reply<Arrival> {
+        let patience = Patience::new(self.max_wait);
+        let waiter = || Waiter {
+            store: store.clone(),
+            query: query.clone(),
+            plan: plan.map(|plan| (plan.limit_for.clone(), plan.request.clone())),
+            lines: self.lines.clone(),
+            patience,
+        };
+        if let Some(key) = self.lines.find(query.keys()) {
+            return Reply::ready(Ok(waiter().line_up(key, None)));
+        }
+        match store.decide(query).now() {
+            Ok(Ok(decision)) if !decision.is_allowed() => {
+                Reply::ready(Ok(waiter().carry_on(decision)))
+            }
+            Ok(answer) => Reply::ready(answer.map(Arrival::Decided)),
+            Err(reply) => {
+                let waiter = waiter();
+                Reply::later(async move { Ok(waiter.carry_on(reply.await?)) })
+            }
+        }
+    }
+}
+
+/// A request that may have to wait.
+struct Waiter<S> {
+    store: S,
+    query: Query,
+    plan: Option<(LimitFor, Parts)>,
+    lines: Arc<Lines<Key>>,
+    patience: Patience,
+}
+
+impl<S: Store> Waiter<S> {
+    /// Goes on from the answer to its first attempt.
+    fn carry_on(self, decision: Decision) -> Arrival {
+        let may_pass_later = self.patience.next_attempt(&decision).is_some();
+        match short_key(&self.query, &decision).filter(|_| may_pass_later).cloned() {
+            Some(key) => self.line_up(&key, Some(decision)),
             None => Arrival::Decided(decision),
         }
     }
 
     /// Takes a place at once, so that the order is that of arrival and not of polling.
-    fn line_up<S: Store>(
-        &self,
-        store: &S,
-        query: &Query,
-        key: &Key,
-        mut refusal: Option<Decision>,
-        patience: Patience,
-    ) -> Arrival {
-        let lines = self.lines.clone();
-        let mut place = lines.join(key);
-        let store = store.clone();
-        let mut query = query.clone();
-        if place.is_none() {
-            return Arrival::TurnedAway(Reply::later(
-                async move { turn_away(&store, query).await },
-            ));
+    fn line_up(self, key: &Key, refusal: Option<Decision>) -> Arrival {
+        let Some(place) = self.lines.join(key) else {
+            return Arrival::TurnedAway(Reply::later(self.turn_away()));
+        };
+        if let Some(refusal) = &refusal {
+            place.on_empty(refusal.leave());
         }
-        Arrival::Waiting(Reply::later(async move {
-            while let Some(here) = &mut place {
-                if !here.is_first() {
-                    if !here.reach_front(patience.deadline).await {
-                        break;
-                    }
-                } else if let Some(refusal) = refusal {
-                    patience.pause(&refusal).await;
-                }
-                query.lateness = patience.lateness();
-                let decision = store.decide(&query).await?;
-                if patience.next_attempt(&decision).is_none() {
-                    return Ok(decision);
-                }
-                if let Some(key) = short_key(&query, &decision).filter(|&key| *key != here.line) {
-                    place = lines.join(key);
-                }
-                refusal = Some(decision);
+        Arrival::Waiting(Reply::later(self.wait(place, refusal)))
+    }
+
+    async fn wait(
+        mut self,
+        mut place: Place<Key>,
+        mut refusal: Option<Decision>,
+    ) -> Result<Decision, StoreError> {
+        loop {
+            let last_refusal = refusal.take().filter(|_| place.is_first());
+            if let Some(last_refusal) = last_refusal {
+                self.patience.pause(&last_refusal).await;
+            } else if !place.reach_front(self.patience.deadline).await {
+                break;
             }
-            drop(place);
-            turn_away(&store, query).await
-        }))
+
+            let decision = self.ask_again().await?;
+            if self.patience.next_attempt(&decision).is_none() {
+                place.on_empty(decision.leave());
+                return Ok(decision);
+            }
+            if let Some(key) = short_key(&self.query, &decision).filter(|&key| *key != place.line) {
+                let Some(other) = self.lines.join(key) else { break };
+                place = other;
+            }
+            place.on_empty(decision.leave());
+            refusal = Some(decision);
+        }
+        drop(place);
+        self.turn_away().await
+    }
+
+    fn ask_again(&mut self) -> Reply<Decision> {
+        let own = self.query.targets.first_mut().filter(|target| target.key.is_in_clause(0));
+        if let (Some(own), Some((limit_for, request))) = (own, &self.plan) {
+            own.limits = limit_for(request);
+        }
+        self.query.lateness = self.patience.lateness();
+        self.store.decide(&self.query)
+    }
+
+    /// A refusal that takes nothing. Whatever quota there is belongs to those who are ahead.
+    async fn turn_away(mut self) -> Result<Decision, StoreError> {
+        self.query.mode = Mode::Peek;
+        let mut decision = self.store.decide(&self.query).await?;
+        if decision.is_allowed() {
+            let limited =
+                decision.details.statuses_mut().iter_mut().filter(|status| !status.is_unlimited());
+            let tightest = limited.min_by_key(|status| (status.unit().is_some(), status.slack()));
+            if let Some(spoken_for) = tightest {
+                spoken_for.remaining = 0;
+                spoken_for.retry = SECOND;
+                decision.details.allowed = false;
+            }
+        }
+        Ok(decision)
     }
 }
 
@@ -121,21 +182,4 @@ impl Queue {
 pub(super) fn short_key<'a>(query: &'a Query, refusal: &Decision) -> Option<&'a Key> {
     let longest = refusal.statuses().iter().max_by_key(|status| status.retry)?;
     query.keys().nth(longest.target)
-}
-
-/// A refusal that takes nothing. Whatever quota there is belongs to those who are ahead.
-async fn turn_away<S: Store>(store: &S, mut query: Query) -> Result<Decision, StoreError> {
-    query.mode = Mode::Peek;
-    let mut decision = store.decide(&query).await?;
-    if decision.is_allowed() {
-        let limited =
-            decision.details.statuses_mut().iter_mut().filter(|status| !status.is_unlimited());
-        let tightest = limited.min_by_key(|status| (status.unit().is_some(), status.slack()));
-        if let Some(spoken_for) = tightest {
-            spoken_for.remaining = 0;
-            spoken_for.retry = SECOND;
-            decision.details.allowed = false;
-        }
-    }
-    Ok(decision)
 }

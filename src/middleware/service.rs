@@ -47,7 +47,7 @@ where
         let verdict = match self.limiter.fill(&mut query, &parts, &mut cookies) {
             Err(fault) => self.limiter.fault(&mut parts, fault, cookies),
             Ok(()) if query.targets.is_empty() => self.limiter.admit_uncharged(&mut parts, cookies),
-            Ok(()) => match self.limiter.ask(&query).now() {
+            Ok(()) => match self.limiter.ask(&query, &parts).now() {
                 Ok(answer) => self.limiter.verdict(&mut parts, &query, answer, cookies),
                 Err(reply) => {
                     let limiter = self.limiter.clone();

@@ -11,7 +11,7 @@ use tokio::{
     time::{Instant, sleep_until},
 };
 
-use super::queue::{Arrival, Queue, short_key};
+use super::queue::{Arrival, Plan, Queue, short_key};
 use crate::store::{Decision, Permit, Query, Reply, Store, StoreError};
 
 /// Told the answer that the request would have got, and whether it would have waited for it.
@@ -27,9 +27,10 @@ pub(super) fn decide<S: Store>(
     queue: &Queue,
     store: &S,
     query: &Query,
+    plan: Option<Plan<'_>>,
     observe: impl Observer,
 ) -> Reply<Decision> {
-    let arrival = queue.arrive(store, query);
+    let arrival = queue.arrive(store, query, plan);
     let query = query.clone();
     arrival.and_then(move |arrival| {
         let reply = match arrival {

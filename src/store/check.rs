@@ -152,7 +152,7 @@ impl<'a, S: Store> Check<'a, S> {
 
     async fn send_until_allowed(&mut self, max_wait: Duration) -> Result<Decision, StoreError> {
         self.query.waits = true;
-        let patience = Patience::new(max_wait);
+        let mut patience = Patience::new(max_wait);
         let mut decision = self.send().await?;
         if patience.next_attempt(&decision).is_none() {
             return Ok(decision);
@@ -167,6 +167,9 @@ impl<'a, S: Store> Check<'a, S> {
             }
             self.query.lateness = patience.lateness();
             decision = self.send().await?;
+            if let Some(place) = &place {
+                place.on_empty(decision.leave());
+            }
         }
     }
 

@@ -12,6 +12,9 @@ use tokio::{
     time::{Instant, timeout_at},
 };
 
+/// Gives up this node's place in a fleet's line.
+pub(crate) type Leave = Arc<dyn Fn() + Send + Sync>;
+
 pub(crate) struct Lines<Id> {
     max_in_line: usize,
     max_in_all: usize,
@@ -19,10 +22,17 @@ pub(crate) struct Lines<Id> {
 }
 
 struct State<Id> {
-    /// Each waiter's number, and the signal that its turn has come.
-    lines: HashMap<Id, BTreeMap<u64, Option<oneshot::Sender<()>>>>,
+    lines: HashMap<Id, Line>,
     waiting: usize,
     issued: u64,
+}
+
+#[derive(Default)]
+struct Line {
+    /// Each waiter's number, and the signal that its turn has come.
+    waiters: BTreeMap<u64, Option<oneshot::Sender<()>>>,
+    /// The node's place belongs to the line, so that it outlasts a first waiter who gives up.
+    leave: Option<Leave>,
 }
 
 /// A place in a line, given up on drop.
@@ -54,7 +64,7 @@ impl<Id: Hash + Eq + Clone> Lines<Id> {
     /// `None` if there is no room.
     pub(crate) fn join(self: &Arc<Self>, line: &Id) -> Option<Place<Id>> {
         let mut state = self.state.lock();
-        let ahead = state.lines.get(line).map_or(0, BTreeMap::len);
+        let ahead = state.lines.get(line).map_or(0, |line| line.waiters.len());
         if ahead >= self.max_in_line || state.waiting >= self.max_in_all {
             return None;
         }
@@ -62,7 +72,7 @@ impl<Id: Hash + Eq + Clone> Lines<Id> {
         let number = state.issued;
         state.issued += 1;
         state.waiting += 1;
-        state.lines.entry(line.clone()).or_default().insert(number, signal);
+        state.lines.entry(line.clone()).or_default().waiters.insert(number, signal);
         Some(Place { lines: self.clone(), line: line.clone(), number, turn })
     }
 }
@@ -71,6 +81,13 @@ impl<Id: Hash + Eq> Place<Id> {
     /// Whether it was first from the start, or [`reach_front`](Self::reach_front) has been awaited.
     pub(crate) fn is_first(&self) -> bool {
         self.turn.is_none()
+    }
+
+    /// Takes note of an attempt's answer. `leave` is called if the line empties before the next.
+    pub(crate) fn on_empty(&self, leave: Option<Leave>) {
+        if let Some(line) = self.lines.state.lock().lines.get_mut(&self.line) {
+            line.leave = leave;
+        }
     }
 
     /// Returns false if the deadline comes first.
@@ -87,11 +104,12 @@ impl<Id: Hash + Eq> Drop for Place<Id> {
         let mut state = self.lines.state.lock();
         state.waiting -= 1;
         let Some(line) = state.lines.get_mut(&self.line) else { return };
-        line.remove(&self.number);
-        match line.first_entry() {
+        line.waiters.remove(&self.number);
+        if let Some(mut first) = line.waiters.first_entry() {
             // Dropping its signal is what wakes the new first waiter.
-            Some(mut first) => *first.get_mut() = None,
-            None => drop(state.lines.remove(&self.line)),
+            *first.get_mut() = None;
+        } else if let Some(Line { leave: Some(leave), .. }) = state.lines.remove(&self.line) {
+            leave();
         }
     }
 }

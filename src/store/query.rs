@@ -182,6 +182,24 @@ pub(crate) struct Peak {
     pub charged_at: u64,
 }
 
+impl Peak {
+    /// For giving back `amount` of prepaid credit that was granted with this `life`.
+    ///
+    /// It counts on no usage but its own. What lay beneath it may be other credit, which can have
+    /// gone back since, and the limit would then have refilled this sooner.
+    #[cfg(feature = "redis")]
+    pub(super) fn of_credit(
+        limit: &Arc<PreparedLimit>,
+        amount: u64,
+        granted_at: u64,
+        life: u64,
+    ) -> Self {
+        let is_gcra = matches!(limit.algorithm, Some(Algorithm::Gcra(_)));
+        let charged_at = if is_gcra { granted_at + life } else { granted_at };
+        Self { limit: limit.clone(), used: amount, charged_at }
+    }
+}
+
 impl Adjustment {
     pub(super) fn block(key: &Key, duration: Duration) -> Self {
         Self {

@@ -18,8 +18,12 @@ use super::{
 };
 use crate::{algorithm::SLOT_RETRY_HINT, limit::MAX_PERIOD};
 
-/// How often to ask for a slot that another node may free.
-const POLL_INTERVAL: Duration = Duration::from_millis(50);
+/// How often to ask for a slot that another node may free. A slot lies unused until the node whose
+/// turn it is asks, so that is often at first. It matters less, the longer that slots are held.
+const SHORTEST_POLL: Duration = Duration::from_millis(8);
+const LONGEST_POLL: Duration = Duration::from_millis(50);
+/// What each earlier pause adds to that, and each other watch on this node, to spare Redis.
+const POLL_BACKOFF: Duration = Duration::from_micros(100);
 /// How late Tokio wakes a sleeper: it rounds up to a millisecond when it sets a timer, and again
 /// when it parks.
 const TIMER_TICK: Duration = Duration::from_millis(2);
@@ -29,12 +33,14 @@ const TIMER_TICK: Duration = Duration::from_millis(2);
 pub(crate) struct Patience {
     began: Instant,
     pub deadline: Instant,
+    pauses: u32,
 }
 
 impl Patience {
     pub(crate) fn new(max_wait: Duration) -> Self {
         let began = Instant::now();
-        Self { began, deadline: began + max_wait.min(Duration::from_micros(MAX_PERIOD)) }
+        let deadline = began + max_wait.min(Duration::from_micros(MAX_PERIOD));
+        Self { began, deadline, pauses: 0 }
     }
 
     /// For [`Query::lateness`], on a further attempt.
@@ -43,8 +49,9 @@ impl Patience {
     }
 
     /// Sleeps until asking again may help. Returns false, at once, if the decision stands.
-    pub(crate) async fn pause(&self, decision: &Decision) -> bool {
+    pub(crate) async fn pause(&mut self, decision: &Decision) -> bool {
         let Some(next) = self.next_attempt(decision) else { return false };
+        self.pauses = self.pauses.saturating_add(1);
         match &decision.details.watch {
             Some(watch) => drop(timeout_at(next, watch.fired()).await),
             None => sleep_until(next).await,
@@ -65,10 +72,17 @@ impl Patience {
         let hears_all = !decision.is_degraded()
             && decision.details.watch.as_ref().is_some_and(|watch| watch.hears == Hears::All);
         match decision.statuses().iter().map(certain_wait).max().unwrap_or(0) {
-            0 if hears_all => Some(self.deadline),
-            0 => Some(self.deadline.min(now + POLL_INTERVAL)),
+            // A block with just that long to run looks like the hint, and nothing announces its end.
+            0 if hears_all => Some(self.deadline.min(now + Duration::from_micros(SLOT_RETRY_HINT))),
+            0 => Some(self.deadline.min(now + self.poll_interval(decision))),
             wait => now.checked_add(Duration::from_micros(wait)).filter(|&at| at <= self.deadline),
         }
+    }
+
+    fn poll_interval(&self, refusal: &Decision) -> Duration {
+        let Some(watch) = &refusal.details.watch else { return LONGEST_POLL };
+        let steps = self.pauses.saturating_add(watch.count_on_node());
+        (SHORTEST_POLL + POLL_BACKOFF * steps).min(LONGEST_POLL)
     }
 }
 
@@ -97,5 +111,7 @@ pub(super) fn line_up(query: &Query, refusal: &Decision) -> Option<Place<u64>> {
     for status in refusal.statuses() {
         status.limit.as_ref().map(|limit| &limit.source).hash(&mut hasher);
     }
-    refusal.details.watch.as_ref()?.lines.join(&hasher.finish())
+    let place = refusal.details.watch.as_ref()?.lines.join(&hasher.finish())?;
+    place.on_empty(refusal.leave());
+    Some(place)
 }

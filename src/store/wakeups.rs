@@ -4,7 +4,7 @@ use std::{
     fmt,
     future::poll_fn,
     sync::{
-        Arc,
+        Arc, OnceLock,
         atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst},
     },
     task::Poll,
@@ -13,7 +13,7 @@ use std::{
 use smallvec::SmallVec;
 use tokio::sync::Notify;
 
-use super::lines::Lines;
+use super::lines::{Leave, Lines};
 use crate::key::Key;
 
 /// Keys share stripes, which bounds the memory; a waiter woken for another key just asks again.
@@ -68,6 +68,7 @@ impl Wakeups {
             marks: marks.collect(),
             hears,
             lines: lines.clone(),
+            leave: OnceLock::new(),
         })
     }
 
@@ -90,6 +91,8 @@ pub(crate) struct Watch {
     pub hears: Hears,
     /// Those of the store's callers of `wait`.
     pub lines: Arc<Lines<u64>>,
+    /// Set if the refusal gave this node a place in a fleet's line for a slot.
+    pub leave: OnceLock<Leave>,
 }
 
 /// Which of the events that free quota a watch is told of.
@@ -108,6 +111,11 @@ struct Mark {
 }
 
 impl Watch {
+    /// How many watches there are, this one included.
+    pub(super) fn count_on_node(&self) -> u32 {
+        self.wakeups.watches.load(SeqCst).try_into().unwrap_or(u32::MAX)
+    }
+
     pub(super) async fn fired(&self) {
         let stripe = |mark: &Mark| &self.wakeups.stripes[mark.stripe];
         // A `Notified` hears `notify_waiters` from its creation on, before any poll.

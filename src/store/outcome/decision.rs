@@ -10,7 +10,7 @@ use crate::{
         Amount, Unit,
         amount::{ONE, to_units},
     },
-    store::wakeups::Watch,
+    store::{lines::Leave, wakeups::Watch},
 };
 
 /// A store's verdict on one check.
@@ -160,6 +160,11 @@ impl Decision {
         if !self.is_allowed() {
             self.details.watch = Some(watch);
         }
+    }
+
+    /// Gives up the place in a fleet's line that this refusal has taken, if any.
+    pub(crate) fn leave(&self) -> Option<Leave> {
+        self.details.watch.as_ref()?.leave.get().cloned()
     }
 
     /// The tightest of the limits on `unit`, unless they are all unlimited.

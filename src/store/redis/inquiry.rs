@@ -26,12 +26,14 @@ pub(super) fn check_of(redis: &Redis, query: &Query, keys: Keys) -> Check {
     let takes_slots = limits.any(|limit| limit.holds_slots());
     let lease_id = takes_slots
         .then(|| query.lease.clone().unwrap_or_else(|| redis.dispatcher().new_lease_id()));
+    let waits = takes_slots && query.waits && !query.is_peek();
     Check {
         keys,
         cost: query.cost.clone(),
         mode: query.mode,
         lateness: query.lateness,
         lease_id,
+        waiter: waits.then(|| redis.dispatcher().node_id()),
         credit_life: None,
     }
 }

@@ -18,7 +18,7 @@ use crate::{
         ledger::Cells,
         lines::Lines,
         query::{Change, Mode},
-        wakeups::Hears,
+        wakeups::{Hears, Watch},
     },
 };
 
@@ -160,6 +160,7 @@ impl RedisStore {
             };
             store.tell_wallet_of(&decision, &query);
             if let Some(watch) = watch {
+                store.note_place_in_line(&decision, &query, &watch);
                 decision.set_watch(watch);
             }
             Ok(decision)
@@ -175,11 +176,24 @@ impl RedisStore {
 
     /// A refusal may have started a block, and in any case the key can use its credit elsewhere.
     fn tell_wallet_of(&self, decision: &Decision, query: &Query) {
-        let Some(prepaid) = self.prepaid.as_ref().filter(|_| !query.is_peek()) else { return };
         for status in decision.limits().filter(|status| status.is_violated()) {
-            if let Some(target) = query.targets.get(status.target) {
-                prepaid.wallet.note_refusal(&target.key);
+            let blocks = status.limit.as_ref().is_some_and(|limit| limit.block() > 0);
+            if let Some(target) = query.targets.get(status.target)
+                && (blocks || self.prepaid.is_some())
+                && !query.is_peek()
+            {
+                self.with_wallet(|wallet| wallet.note_refusal(&target.key));
             }
+        }
+    }
+
+    /// The script gives a waiter its place at the first key that lacks a slot.
+    fn note_place_in_line(&self, decision: &Decision, query: &Query, watch: &Watch) {
+        let short = decision.limits().find(|status| status.is_slots() && status.is_violated());
+        if let Some(key) = short.and_then(|status| query.keys().nth(status.target))
+            && !decision.is_degraded()
+        {
+            watch.leave.get_or_init(|| self.dispatcher().leave(self.shared.names.state(key)));
         }
     }
 

@@ -124,3 +124,35 @@ async fn a_waiter_gets_a_slot_freed_here_or_on_another_node() {
         assert_eq!(waiter.await.unwrap().0.status(), 200);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_new_plan_reaches_those_who_wait_in_their_order() {
+    let store = MemoryStore::new(Limit::unlimited());
+    let slots = std::sync::Arc::new(std::sync::atomic::AtomicU64::new(1));
+    let plan = slots.clone();
+    let layer = RateLimitLayer::new(key::Global, store)
+        .limit_for(move |_| Some(Limit::concurrent(plan.load(std::sync::atomic::Ordering::SeqCst))))
+        .queue(secs(600), 10);
+    let app = app(layer);
+    let _held = get(&app, "/").await;
+    let mut waiters = Vec::new();
+    for _ in 0..4 {
+        let app = app.clone();
+        waiters.push(tokio::spawn(async move { get(&app, "/").await }));
+        tokio::task::yield_now().await;
+    }
+    slots.store(3, std::sync::atomic::Ordering::SeqCst);
+    tokio::time::sleep(secs(2)).await;
+    let served: Vec<_> = waiters.iter().map(|waiter| waiter.is_finished()).collect();
+    assert_eq!(served, [true, true, false, false]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_wait_for_a_slot_ends_with_a_block_of_one_second() {
+    let clock = ManualClock::following_tokio();
+    let store = MemoryStore::builder(Limit::concurrent(5)).clock(clock).build();
+    store.block("k", secs(1)).await.unwrap();
+    let start = tokio::time::Instant::now();
+    assert!(store.check("k").wait(secs(60)).await.unwrap().is_allowed());
+    assert_eq!(start.elapsed(), secs(1));
+}

@@ -20,6 +20,7 @@ mod refusals;
 mod sharded;
 mod time;
 mod tls;
+mod turns;
 mod units;
 
 use tower_quota::{Limits, OnFailure, Redis, RedisStore};

@@ -250,6 +250,61 @@ async fn a_refusal_that_starts_a_block_ends_the_credit() {
 }
 
 #[tokio::test]
+async fn a_block_that_another_store_on_this_node_starts_ends_the_credit() {
+    let limit = Limit::per_hour(SIZE).block_for(secs(60));
+    let fleet = Fleet::new(&limit).await;
+    fleet.warm_up().await;
+    assert!(!strict(&fleet.redis, limit).check("k").cost(SIZE).await.unwrap().is_allowed());
+    assert_eq!(passes(&fleet.prepaid, 30).await, 0);
+}
+
+#[tokio::test]
+async fn a_nodes_own_credit_does_not_refuse_a_large_check() {
+    let fleet = Fleet::new(Limit::fixed_window(SIZE, secs(60))).await;
+    let spent = fleet.warm_up().await as u64;
+    assert!(fleet.prepaid.check("k").cost(SIZE - spent).await.unwrap().is_allowed());
+}
+
+#[tokio::test]
+async fn limits_of_another_name_leave_the_credit_alone() {
+    let fleet = Fleet::new(Limit::per_hour(SIZE)).await;
+    fleet.warm_up().await;
+    let export = fleet.prepaid.check("k").limit(Limit::per_hour(5).named("export"));
+    assert!(export.await.unwrap().is_allowed() && fleet.has_credit());
+}
+
+#[tokio::test]
+async fn a_purchase_from_before_a_reset_is_not_given_back() {
+    let fleet = Fleet::new(Limit::sliding_window(SIZE, secs(3_600))).await;
+    assert_eq!(passes(&fleet.prepaid, 8).await, 8);
+    fleet.prepaid.reset("k").await.unwrap();
+    assert!(fleet.plain.check("k").cost(1_000).await.unwrap().is_allowed());
+    fleet.redis.shutdown().await.unwrap();
+    assert_eq!(fleet.used().await, 1_000.0);
+}
+
+#[tokio::test]
+async fn credit_that_goes_back_late_returns_nothing_that_time_has() {
+    for limit in [Limit::per_second(10_000), Limit::token_bucket(10_000, 500, ms(50))] {
+        let fleet = Fleet::new(&limit).await;
+        let late = fleet.server.builder().clock(fleet.clock.clone()).connect().await.unwrap();
+        let nodes =
+            [strict(&fleet.redis, &limit), strict(&late, &limit)].map(|it| it.prepay(ms(10)));
+        for node in &nodes {
+            for _ in 0..8 {
+                assert!(node.check("k").cost(11).await.unwrap().is_allowed());
+            }
+        }
+        fleet.redis.shutdown().await.unwrap();
+        fleet.clock.advance(ms(55));
+        let drain = async || fleet.plain.check("k").at_most(10_000).await.unwrap().granted();
+        let first = drain().await;
+        late.shutdown().await.unwrap();
+        assert!(first + drain().await <= 10_000.0, "{limit}");
+    }
+}
+
+#[tokio::test]
 async fn a_declined_purchase_starts_no_block() {
     let fleet = Fleet::new(Limit::per_hour(SIZE).block_for(secs(60))).await;
     assert!(fleet.plain.check("k").cost(SIZE - 20).await.unwrap().is_allowed());
@@ -323,14 +378,14 @@ async fn credit_is_stored_in_format_1() {
         assert_eq!(passes(&fleet.prepaid, 8).await, 8);
         values.push(fleet.server.run::<String>("GET tq:v1:{api:s:k}"));
     }
-    // A life is a twelfth of a second. Seven checks, then 48 of credit, then the eighth.
+    // A life is a twelfth of a second. Seven checks, then 38 of credit, then the eighth.
     assert_eq!(
         values,
         [
-            "r0,g,1000000000,1000,1 1700000000000000 132333000 0;\
+            "r0,g,1000000000,1000,1 1700000000000000 122333000 0;\
              p,f,1,1,1 1700000000000000 0 1700000000083333;",
-            "r0,w,1000000000,1000000000,1000000 1700000000083333 56000000 0 \
-             1700000000000000 7000000 1700000000083333 49000000;",
+            "r0,w,1000000000,1000000000,1000000 1700000000083333 46000000 0 \
+             1700000000000000 7000000 1700000000083333 39000000;",
         ]
     );
 }

@@ -140,12 +140,20 @@ impl Run<'_> {
     /// Every node spends all that it can, which is when too much would show. Redis is drained
     /// first, so that what the others get comes out of their credit.
     async fn stampede(&mut self) {
-        for cost in [100, 10, 1] {
-            while self.burst(NODES - 1, 4, cost).await > 0 {}
-        }
+        self.drain_redis().await;
         for index in 0..NODES - 1 {
             while self.burst(index, 8, 1).await > 0 {}
         }
+        // What they have given back meanwhile.
+        self.drain_redis().await;
+    }
+
+    async fn drain_redis(&mut self) {
+        let store = &self.nodes[NODES - 1].store;
+        // Any correction makes the node forget its refusals, and so see what has come back.
+        store.refund(self.key, 0).await.unwrap();
+        let granted = store.check(self.key).at_most(CAPACITY).await.unwrap().granted();
+        *self.admitted.entry((self.now, self.now)).or_default() += granted as u64;
     }
 
     async fn step(&mut self, period: u64) {
@@ -174,7 +182,11 @@ impl Run<'_> {
         for index in 0..=self.below(3) {
             self.burst(index as usize, 9, 1).await;
         }
-        let lull = self.below(100_000);
+        if self.below(2) == 0 {
+            // Too large for its credit, which therefore goes back early.
+            self.burst(0, 1, 2 * CAPACITY).await;
+        }
+        let lull = self.below(140_000);
         self.advance(lull);
         self.stampede().await;
         let rest = period + self.below(period / 4);

@@ -21,7 +21,7 @@ pub(super) struct Leases {
     records: Mutex<AHashMap<Lease, Record>>,
     cleanup: Arc<Cleanup>,
     /// Random, so that no two processes make the same id.
-    process: u128,
+    pub node_id: Arc<str>,
     issued: AtomicU64,
 }
 
@@ -47,12 +47,12 @@ enum LeaseState {
 impl Leases {
     pub(super) fn new(cleanup: Arc<Cleanup>) -> Self {
         let random = || u128::from(RandomState::new().hash_one(std::process::id()));
-        let process = random() << 32 ^ random();
-        Self { records: Mutex::default(), cleanup, process, issued: AtomicU64::new(0) }
+        let node_id = format!("{:x}", random() << 32 ^ random()).into();
+        Self { records: Mutex::default(), cleanup, node_id, issued: AtomicU64::new(0) }
     }
 
     pub(super) fn new_id(&self) -> Arc<str> {
-        format!("{:x}-{:x}", self.process, self.issued.fetch_add(1, Relaxed)).into()
+        format!("{}-{:x}", self.node_id, self.issued.fetch_add(1, Relaxed)).into()
     }
 
     pub(super) fn claim(self: &Arc<Self>, lease: Lease) -> Claim {

@@ -41,7 +41,7 @@ use super::{
     transport::Endpoint,
 };
 use crate::store::{
-    Adjustment, Decision, StoreError, StoreErrorKind, query::Mode, wakeups::Wakeups,
+    Adjustment, Decision, StoreError, StoreErrorKind, lines::Leave, query::Mode, wakeups::Wakeups,
 };
 
 /// The callers' side. Dropping it lets the sender finish and end.
@@ -109,6 +109,17 @@ impl Dispatcher {
 
     pub(super) fn new_lease_id(&self) -> Arc<str> {
         self.leases.new_id()
+    }
+
+    pub(super) fn node_id(&self) -> Arc<str> {
+        self.leases.node_id.clone()
+    }
+
+    /// What gives up this node's place in the line for the slots of the key called `name`.
+    pub(super) fn leave(&self, name: String) -> Leave {
+        let cleanup = self.cleanup.clone();
+        let node = self.node_id();
+        Arc::new(move || cleanup.push(Operation::Leave { name: name.clone(), node: node.clone() }))
     }
 
     /// A refusal that Redis need not be asked for.

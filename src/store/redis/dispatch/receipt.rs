@@ -61,9 +61,10 @@ impl Receipt {
             if amount == 0 || limit.is_slots() || limit.algorithm.is_none() {
                 continue;
             }
-            let used =
-                if self.check.is_purchase() { status.capacity - status.remaining } else { amount };
-            let peak = Peak { limit: limit.clone(), used, charged_at: status.decided_at };
+            let peak = match self.check.credit_life {
+                Some(life) => Peak::of_credit(limit, amount, status.decided_at, life),
+                None => Peak { limit: limit.clone(), used: amount, charged_at: status.decided_at },
+            };
             let adjustment = Adjustment::undo(&key.key, amount, peak);
             self.cleanup.push(Operation::Adjust { key: key.clone(), adjustment });
         }

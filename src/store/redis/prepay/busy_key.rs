@@ -1,6 +1,6 @@
 //! One busy key: spends its credit, and buys more before that runs out.
 
-use std::mem;
+use std::{collections::VecDeque, mem};
 
 use super::{
     amounts::{self, Amounts},
@@ -22,7 +22,8 @@ use crate::store::{
 pub(super) struct BusyKey {
     key: StoredKey,
     life: u64,
-    credit: Option<Credit>,
+    /// Oldest first, which is the order that they are spent in.
+    credits: VecDeque<Credit>,
     purchase: Option<Purchase>,
     /// Since the last purchase.
     demand: Demand,
@@ -42,6 +43,16 @@ struct Purchase {
     is_void: bool,
 }
 
+impl Drop for Purchase {
+    fn drop(&mut self) {
+        if self.is_void
+            && let Some(Ok(Outcome::Decided(receipt))) = self.reply.try_outcome()
+        {
+            receipt.accept();
+        }
+    }
+}
+
 impl BusyKey {
     /// For a key that has been busy `since` then, with checks like this one of `cost`.
     pub(super) fn new(key: StoredKey, life: u64, cost: &Cost, since: u64) -> Self {
@@ -50,12 +61,26 @@ impl BusyKey {
             demand.count(&amounts::shares(cost, &key.limits));
         }
         let remained = key.limits.prepared().iter().map(|limit| limit.capacity).collect();
-        Self { key, life, credit: None, purchase: None, demand, remained, no_purchase_before: 0 }
+        Self {
+            key,
+            life,
+            credits: VecDeque::new(),
+            purchase: None,
+            demand,
+            remained,
+            no_purchase_before: 0,
+        }
     }
 
     /// Whether its credit will do for a store with these limits and this longest life.
     pub(super) fn suits(&self, limits: &Limits, longest_life: u64) -> bool {
         self.key.limits == *limits && self.life <= longest_life
+    }
+
+    /// Whether `limits` count other usage than its own, as they do under other names.
+    pub(super) fn is_beside(&self, limits: &Limits) -> bool {
+        let own = self.key.limits.prepared();
+        !limits.prepared().iter().any(|limit| own.iter().any(|own| own.id == limit.id))
     }
 
     /// A pass, or `None` if Redis must decide.
@@ -64,25 +89,28 @@ impl BusyKey {
         self.catch_up(now, dispatcher);
         let amounts = amounts::shares(cost, &self.key.limits);
         self.demand.count(&amounts);
-        let pass = self.credit.as_mut().and_then(|credit| credit.spend(&amounts, now));
-        let needs_more =
-            pass.is_none() || self.credit.as_ref().is_some_and(|it| it.is_running_out(now));
-        if needs_more && self.may_buy(now) {
+        if let Some(mut pass) = self.spend_credit(&amounts, now, dispatcher) {
+            if self.credits.back().is_some_and(|newest| newest.is_running_out(now)) {
+                self.buy(now, dispatcher);
+            }
+            pass.details.granted = cost.plain;
+            return Some(pass);
+        }
+        // A purchase reaches Redis first, and must not take the room that a large check needs.
+        if !self.demand.is_outsized(&amounts) {
             self.buy(now, dispatcher);
         }
-        let Some(mut pass) = pass else {
-            self.note_charges(&amounts);
-            return None;
-        };
-        pass.details.granted = cost.plain;
-        Some(pass)
+        if let Some(purchase) = &mut self.purchase {
+            amounts::add(&mut purchase.charged_since, &amounts);
+        }
+        None
     }
 
     /// Gives expired credit back. Returns whether the key is still worth its entry.
     pub(super) fn tend(&mut self, dispatcher: &Dispatcher) -> bool {
         let now = dispatcher.now();
         self.catch_up(now, dispatcher);
-        self.credit.is_some()
+        !self.credits.is_empty()
             || self.purchase.is_some()
             || self.demand.age(now) < self.life
             || self.is_holding_off(now)
@@ -97,14 +125,14 @@ impl BusyKey {
     pub(super) fn note_surcharge(&mut self, surcharge: &Adjustment, dispatcher: &Dispatcher) {
         // Credit on its way has figures from before the charge, but is no less paid for.
         self.catch_up(dispatcher.now(), dispatcher);
-        if !self.credit.as_mut().is_some_and(|credit| credit.outlasts(surcharge)) {
+        if self.credits.is_empty() || !self.credits.iter_mut().all(|it| it.outlasts(surcharge)) {
             self.give_back(dispatcher);
         }
     }
 
     /// For a reset, after which Redis has nothing to take credit back from.
     pub(super) fn forfeit(&mut self) {
-        self.credit = None;
+        self.credits.clear();
         self.no_purchase_before = 0;
         if let Some(purchase) = &mut self.purchase {
             purchase.is_void = true;
@@ -113,34 +141,38 @@ impl BusyKey {
 
     pub(super) fn give_back(&mut self, dispatcher: &Dispatcher) {
         self.purchase.take_if(|purchase| !purchase.is_void);
-        self.replace_credit(None, dispatcher);
-    }
-
-    fn note_charges(&mut self, amounts: &Amounts) {
-        if let Some(credit) = &mut self.credit {
-            credit.note_charges(amounts);
-        }
-        if let Some(purchase) = &mut self.purchase {
-            amounts::add(&mut purchase.charged_since, amounts);
+        for credit in self.credits.drain(..) {
+            credit.give_back(&self.key, dispatcher);
         }
     }
 
-    fn replace_credit(&mut self, new: Option<Credit>, dispatcher: &Dispatcher) {
-        if let Some(old) = mem::replace(&mut self.credit, new) {
-            old.give_back(&self.key, dispatcher);
+    /// Credit that is too little goes back, so that Redis has it when it decides.
+    fn spend_credit(
+        &mut self,
+        amounts: &Amounts,
+        now: u64,
+        dispatcher: &Dispatcher,
+    ) -> Option<Decision> {
+        loop {
+            if let Some(pass) = self.credits.front_mut()?.spend(amounts, now) {
+                return Some(pass);
+            }
+            self.credits.pop_front()?.give_back(&self.key, dispatcher);
         }
     }
 
     fn catch_up(&mut self, now: u64, dispatcher: &Dispatcher) {
         if self.purchase.is_some() {
-            self.collect_purchase(now, dispatcher);
+            self.collect_purchase(now);
         }
-        if self.credit.as_ref().is_some_and(|credit| credit.has_expired(now)) {
-            self.replace_credit(None, dispatcher);
+        while self.credits.front().is_some_and(|oldest| oldest.has_expired(now)) {
+            if let Some(expired) = self.credits.pop_front() {
+                expired.give_back(&self.key, dispatcher);
+            }
         }
     }
 
-    fn collect_purchase(&mut self, now: u64, dispatcher: &Dispatcher) {
+    fn collect_purchase(&mut self, now: u64) {
         let Some(mut purchase) = self.purchase.take() else { return };
         let answer = match purchase.reply.try_outcome() {
             None if now.abs_diff(purchase.asked_at) < self.life => {
@@ -162,14 +194,10 @@ impl BusyKey {
                 let mut credit =
                     Credit::new(&purchase.amounts, &grant, purchase.asked_at, self.life);
                 credit.note_charges(&purchase.charged_since);
-                self.replace_credit(Some(credit), dispatcher);
+                self.credits.push_back(credit);
             }
             None => self.no_purchase_before = self.no_purchase_before.max(now + self.life),
         }
-    }
-
-    fn may_buy(&self, now: u64) -> bool {
-        self.purchase.is_none() && self.demand.is_known() && !self.is_holding_off(now)
     }
 
     fn is_holding_off(&self, now: u64) -> bool {
@@ -177,6 +205,9 @@ impl BusyKey {
     }
 
     fn buy(&mut self, now: u64, dispatcher: &Dispatcher) {
+        if self.purchase.is_some() || !self.demand.is_known() || self.is_holding_off(now) {
+            return;
+        }
         let limits = &self.key.limits;
         let demand = mem::replace(&mut self.demand, Demand::new(limits, now));
         let Some(cost) = demand.credit(limits, &self.remained, self.life, now) else { return };
@@ -188,6 +219,7 @@ impl BusyKey {
             mode: Mode::Take,
             lateness: 0,
             lease_id: None,
+            waiter: None,
             credit_life: Some(self.life),
         };
         let (job, reply) = dispatcher.check_job(check, false, dispatcher.deadline());

@@ -6,14 +6,11 @@ use super::{
     amounts::Amounts,
     life::{allowing_for_drift, time_to_boundary},
 };
-use crate::{
-    algorithm::Algorithm,
-    store::{
-        Adjustment, Decision, LimitStatus,
-        ledger::room_for_credit,
-        query::Peak,
-        redis::{dispatch::Dispatcher, script::StoredKey},
-    },
+use crate::store::{
+    Adjustment, Decision, LimitStatus,
+    ledger::room_for_credit,
+    query::Peak,
+    redis::{dispatch::Dispatcher, script::StoredKey},
 };
 
 pub(super) struct Credit {
@@ -58,9 +55,11 @@ impl Credit {
             || self.shares.iter().any(|share| share.left < share.granted / 3)
     }
 
-    /// A pass, if there is enough on every limit. It must not have expired.
+    /// A pass, if it is still good and there is enough on every limit.
     pub(super) fn spend(&mut self, amounts: &Amounts, now: u64) -> Option<Decision> {
-        if self.shares.iter().zip(amounts).any(|(share, &amount)| amount > share.left) {
+        if self.has_expired(now)
+            || self.shares.iter().zip(amounts).any(|(share, &amount)| amount > share.left)
+        {
             return None;
         }
         let elapsed = now.saturating_sub(self.asked_at);
@@ -107,15 +106,9 @@ impl Credit {
 
     /// Returns what is unspent to Redis, without waiting.
     pub(super) fn give_back(self, key: &StoredKey, dispatcher: &Dispatcher) {
-        let elapsed = dispatcher.now().saturating_sub(self.asked_at);
         for Share { status, left, .. } in self.shares {
-            let Some(limit) = &status.limit else { continue };
-            // A key with room to spare has this back within a life anyway, which saves the call.
-            let refills_by_itself = matches!(limit.algorithm, Some(Algorithm::Gcra(_)))
-                && status.reset <= elapsed + self.life;
-            if left > 0 && !refills_by_itself {
-                let used = status.capacity - status.remaining;
-                let peak = Peak { limit: limit.clone(), used, charged_at: status.decided_at };
+            if let Some(limit) = status.limit.as_ref().filter(|_| left > 0) {
+                let peak = Peak::of_credit(limit, left, status.decided_at, self.life);
                 dispatcher.adjust_later(key.clone(), Adjustment::undo(&key.key, left, peak));
             }
         }

@@ -31,6 +31,12 @@ impl Demand {
         self.checks >= FEWEST_CHECKS
     }
 
+    /// Whether credit for this key's usual checks would be too little for one of `amounts`.
+    pub(super) fn is_outsized(&self, amounts: &Amounts) -> bool {
+        let mut each = amounts.iter().zip(&self.amounts);
+        each.any(|(amount, asked)| amount / FEWEST_CHECKS > asked / self.checks.max(1))
+    }
+
     pub(super) fn age(&self, now: u64) -> u64 {
         now.abs_diff(self.since)
     }
@@ -45,7 +51,7 @@ impl Demand {
         now: u64,
     ) -> Option<Cost> {
         // A short burst says little about a whole life.
-        let measured_for = self.age(now).max(life / 4);
+        let measured_for = self.age(now).max(life / 8);
         let per_life = |amount: u64| {
             u64::try_from(u128::from(amount) * u128::from(life) / u128::from(measured_for))
                 .unwrap_or(u64::MAX)
@@ -63,9 +69,9 @@ impl Demand {
             if room_for_credit(limit, least) > limit.capacity {
                 return None;
             }
-            // Half as much again covers chance. Half of what Redis would grant leaves it some room
-            // to have changed.
-            let wanted = per_life(asked).saturating_add(per_life(asked) / 2);
+            // It lies idle while the last credit is used up, and should still be spent in its life.
+            let wanted = per_life(asked) / 5 * 3;
+            // Half of what Redis would grant leaves that some room to have changed.
             let amount = wanted.min(most_credit_within(limit, remained) / 2).max(least);
             let amount = amount - amount.checked_rem(usual_cost).unwrap_or(0);
             // Limits that share a unit are charged alike.

@@ -71,6 +71,9 @@ impl Wallet {
             if busy.suits(limits, longest_life) {
                 return busy.spend(cost, &self.dispatcher);
             }
+            if busy.is_beside(limits) {
+                return None;
+            }
             busy.give_back(&self.dispatcher);
             shard.busy.remove(key);
         }

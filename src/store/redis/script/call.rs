@@ -21,6 +21,7 @@ const SOURCE: &str = concat!(
     include_str!("lua/algorithms.lua"),
     include_str!("lua/storage.lua"),
     include_str!("lua/calendar.lua"),
+    include_str!("lua/turns.lua"),
     include_str!("lua/operations.lua"),
 );
 static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(SOURCE));

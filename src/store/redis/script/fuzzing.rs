@@ -63,6 +63,7 @@ fn batch(limits: Limits) -> [Operation; 4] {
             mode,
             lateness: 500,
             lease_id: Some("id".into()),
+            waiter: None,
             credit_life: None,
         })
     };

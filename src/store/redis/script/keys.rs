@@ -71,7 +71,7 @@ pub(super) fn state_keys<'a>(
         match operation {
             Operation::Check(check) => check.keys_with_state().for_each(|key| visit(&key.name)),
             Operation::Adjust { key, .. } => visit(&key.name),
-            Operation::Forget { name, .. } => visit(name),
+            Operation::Forget { name, .. } | Operation::Leave { name, .. } => visit(name),
             Operation::Release(_) | Operation::Renew(_) => {}
         }
         visits.counts.push(visits.indexes.len() - before);

@@ -18,8 +18,19 @@ use crate::{
 
 pub(in crate::store::redis) enum Operation {
     Check(Check),
-    Adjust { key: StoredKey, adjustment: Adjustment },
-    Forget { key: Key, name: String },
+    Adjust {
+        key: StoredKey,
+        adjustment: Adjustment,
+    },
+    Forget {
+        key: Key,
+        name: String,
+    },
+    /// Gives up a node's place in the line for a key's slots.
+    Leave {
+        name: String,
+        node: Arc<str>,
+    },
     Release(Lease),
     Renew(Lease),
 }
@@ -43,6 +54,8 @@ pub(in crate::store::redis) struct Check {
     pub lateness: u64,
     /// `Some` exactly if a limit holds slots.
     pub lease_id: Option<Arc<str>>,
+    /// The node's id, if the check takes slots and will wait its turn for them.
+    pub waiter: Option<Arc<str>>,
     /// For a purchase of prepaid credit on one key: how long that may be spent.
     pub credit_life: Option<u64>,
 }
@@ -98,7 +111,7 @@ impl Operation {
         match self {
             Self::Check(check) => check.keys.first().map_or("", |key| &key.name),
             Self::Adjust { key, .. } => &key.name,
-            Self::Forget { name, .. } => name,
+            Self::Forget { name, .. } | Self::Leave { name, .. } => name,
             Self::Release(lease) | Self::Renew(lease) => format::state_of(&lease.set),
         }
     }
@@ -155,6 +168,7 @@ impl Check {
     pub(super) fn asks_the_same_as(&self, other: &Self) -> bool {
         self.mode == other.mode
             && self.lateness == other.lateness
+            && self.waiter == other.waiter
             && self.credit_life == other.credit_life
             && self.cost == other.cost
             && self.keys.iter().map(|key| &key.limits).eq(other.keys.iter().map(|key| &key.limits))

@@ -38,7 +38,7 @@ impl<'a> Program<'a> {
         self.push_template(operation);
         match operation {
             Operation::Check(check) => self.push_check(check, indexes),
-            Operation::Adjust { .. } | Operation::Forget { .. } => {
+            Operation::Adjust { .. } | Operation::Forget { .. } | Operation::Leave { .. } => {
                 indexes.iter().for_each(|&index| self.push_index(index));
             }
             Operation::Release(lease) | Operation::Renew(lease) => self.push_lease(lease),
@@ -112,6 +112,7 @@ fn template(operation: &Operation, expected_now: u64) -> Value {
         Operation::Check(check) => check_template(check, expected_now),
         Operation::Adjust { key, adjustment } => adjustment_template(key, adjustment, expected_now),
         Operation::Forget { .. } => json!({ "operation": "forget" }),
+        Operation::Leave { node, .. } => json!({ "operation": "leave", "waiter": &**node }),
         Operation::Release(_) => json!({ "operation": "release" }),
         Operation::Renew(_) => json!({ "operation": "renew" }),
     }
@@ -147,6 +148,9 @@ fn check_template(check: &Check, expected_now: u64) -> Value {
         "has_lease": check.lease_id.is_some(),
         "shares": shares,
     });
+    if let Some(node) = &check.waiter {
+        template["waiter"] = (**node).into();
+    }
     if let Some(life) = check.credit_life {
         template["credit_life"] = life.into();
     }

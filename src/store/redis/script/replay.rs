@@ -2,7 +2,8 @@
 //!
 //! The reply is an array. It has each state key's value as it was read (nil if absent, 0 if it is
 //! not ours), then the time. Unless the shortcut did everything, there follow a verdict for each
-//! operation of the program, and how many leases others held in each set that a check met.
+//! operation of the program, and how many slots of each set that a check met were
+//! held by others, or kept for nodes ahead of it in line.
 
 use std::{mem, vec};
 

@@ -71,7 +71,7 @@ impl Courier {
             }
             Operation::Forget { key, .. } => self.wakeups.wake(key),
             Operation::Release(lease) => self.wakeups.wake(&lease.key),
-            Operation::Check(_) | Operation::Renew(_) => {}
+            Operation::Check(_) | Operation::Leave { .. } | Operation::Renew(_) => {}
         }
     }
 }

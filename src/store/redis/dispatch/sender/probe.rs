@@ -116,6 +116,7 @@ impl<'a> Probe<'a> {
             mode,
             lateness: 0,
             lease_id: None,
+            waiter: None,
             credit_life: None,
         })
     }

@@ -7,8 +7,7 @@ local NO = 'n'
 local BAD_KEY = 'e'
 local NO_WINDOW = 'w'
 
--- Of the markers, which hold a time in `blocked_until`: a block on the whole key, and the expiry
--- of its prepaid credit.
+-- Of the markers for a block on the whole key, and for the expiry of its prepaid credit.
 local KEY_BLOCK_ID = 'b'
 local CREDIT_EXPIRY_ID = 'p'
 
@@ -31,15 +30,6 @@ local function next_leases()
     lease_sets[index] = read_leases(KEYS[state_count + index])
   end
   return lease_sets[index]
-end
-
--- Where the cell with this id is, or would go.
-local function index_of(cells, id)
-  local index = 1
-  while cells[index] and cells[index].limit.id ~= id do
-    index = index + 1
-  end
-  return index
 end
 
 -- The cell of `limit`, not yet advanced. A peek gets a copy if the limit is new or has changed.
@@ -96,16 +86,31 @@ local function is_key_blocked(cells, is_peek)
   return cell and open(cells, cell.limit, is_peek).blocked_until > now
 end
 
--- Whether the share's lease set has room for `lease_id`. Tells the client how many others it holds.
-local function has_slot(share, lease_id)
+-- Whether the share's lease set has room for `lease_id`. Tells the client how many slots are not
+-- for it. A `waiter` leaves one for each node that is ahead of it.
+local function has_slot(share, lease_id, waiter)
   local slots = floor(share.limit.capacity / ONE + 0.5)
   local others = share.leases.held
   share.was_held = is_held(share.leases, lease_id)
   if share.was_held then
     others = math.min(others, slots) - 1
+  elseif waiter then
+    others = others + nodes_ahead(share.cells, waiter)
   end
   slot_counts[#slot_counts + 1] = others
   return others < slots
+end
+
+-- A waiter has a place only while slots are all that it lacks, or they would lie unused for it. And
+-- it has only one, in `short_of_slots`, or two nodes could each wait for the other.
+local function take_turns(check, short_of_slots)
+  for _, share in ipairs(check.shares) do
+    if share.leases and share.cells == short_of_slots then
+      stay_in_line(share.cells, check.waiter)
+    elseif share.leases then
+      leave_line(share.cells, check.waiter)
+    end
+  end
 end
 
 -- Charges every limit of every key, or none. Each share has been given its `cells` and `leases`.
@@ -117,17 +122,18 @@ local function decide(check, lease_id)
   -- First, what each limit says.
   local granted = check.amount
   local needed = is_partial and least(granted, ONE) or granted
-  local allowed = not check.is_barred
+  local lacks_quota = check.is_barred
+  local short_of_slots
   local held_before = false
   for i = 1, #shares do
     local share = shares[i]
     if share.starts_key and is_key_blocked(share.cells, is_peek) then
-      allowed = false
+      lacks_quota = true
     end
     local cell = open_share(share, share.cells, is_peek)
     local passes
     if share.leases then
-      passes = has_slot(share, lease_id)
+      passes = has_slot(share, lease_id, check.waiter)
       held_before = held_before or share.was_held
     else
       passes = fits(cell, share.cost or needed)
@@ -135,15 +141,19 @@ local function decide(check, lease_id)
         granted = least(granted, available(cell))
       end
     end
-    if cell.blocked_until > now then
-      allowed = false
-    elseif not passes then
-      allowed = false
-      if share.block > 0 and cell.blocked_until == 0 and not is_peek then
-        cell.blocked_until = now + share.block
-        share.cells.changed = true
-      end
+    if not passes and share.block > 0 and cell.blocked_until == 0 and not is_peek then
+      cell.blocked_until = now + share.block
+      share.cells.changed = true
     end
+    if cell.blocked_until > now or (not passes and not share.leases) then
+      lacks_quota = true
+    elseif not passes then
+      short_of_slots = short_of_slots or share.cells
+    end
+  end
+  local allowed = not lacks_quota and not short_of_slots
+  if check.waiter then
+    take_turns(check, not lacks_quota and short_of_slots)
   end
 
   -- Then the charges. A cell that gets none goes back to its own time, as if it were not written.
@@ -174,7 +184,7 @@ end
 
 -- Notes a time in the cell of a marker, unless that has a later one.
 local function mark(cells, id, time)
-  local cell = open(cells, decode_limit(id .. ',f,1,1,1'))
+  local cell = open(cells, marker_limit(id))
   advance(cell)
   cell.blocked_until = math.max(cell.blocked_until, time)
   cells.changed = true
@@ -284,6 +294,15 @@ end
 
 function operations.forget()
   cells_of[next_operand()] = { changed = true }
+  return YES
+end
+
+function operations.leave(leave)
+  local cells = cells_of[next_operand()]
+  if not cells then
+    return BAD_KEY
+  end
+  leave_line(cells, leave.waiter)
   return YES
 end
 

@@ -31,6 +31,20 @@ local function decode_limit(head)
   return limit
 end
 
+-- The limit of a cell that only holds a time, in `blocked_until`.
+local function marker_limit(id)
+  return decode_limit(id .. ',f,1,1,1')
+end
+
+-- Where the cell with this id is, or would go.
+local function index_of(cells, id)
+  local index = 1
+  while cells[index] and cells[index].limit.id ~= id do
+    index = index + 1
+  end
+  return index
+end
+
 -- A list of cells, with `changed` to say that it must be written. False if `value` is not in this
 -- format.
 local function decode_cells(value)

@@ -31,7 +31,15 @@ fn check(key: &StoredKey, mode: Mode, millionths: u64) -> Check {
     let mut cost = Cost::default();
     cost.plain = millionths;
     let lease_id = key.limits_with_slots().next().map(|_| "a".into());
-    Check { keys: [key.clone()].into(), cost, mode, lateness: 0, lease_id, credit_life: None }
+    Check {
+        keys: [key.clone()].into(),
+        cost,
+        mode,
+        lateness: 0,
+        lease_id,
+        waiter: None,
+        credit_life: None,
+    }
 }
 
 fn take(key: &StoredKey, units: u64) -> Operation {

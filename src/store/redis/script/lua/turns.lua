@@ -1,0 +1,52 @@
+-- The line of nodes that wait for a key's slots, so that one which frees a slot does not keep it
+-- for its own waiters. A place is a marker among the key's cells, and their order is the line's.
+
+-- A node keeps its place by asking again, so one that has crashed loses it after this long.
+local PLACE_LIFE = 500e3
+local PLACE_PREFIX = 'q:'
+
+-- A place that ends too far ahead is from before the clock was set back.
+local function is_live(place)
+  return place.blocked_until > now and place.blocked_until <= now + 2 * PLACE_LIFE
+end
+
+-- All who wait, if `node` has no place.
+local function nodes_ahead(cells, node)
+  local ahead = 0
+  for _, cell in ipairs(cells) do
+    local id = cell.limit.id
+    if id:sub(1, #PLACE_PREFIX) == PLACE_PREFIX and is_live(cell) then
+      if id == PLACE_PREFIX .. node then
+        break
+      end
+      ahead = ahead + 1
+    end
+  end
+  return ahead
+end
+
+local function leave_line(cells, node)
+  local index = index_of(cells, PLACE_PREFIX .. node)
+  if cells[index] then
+    table.remove(cells, index)
+    cells.changed = true
+  end
+end
+
+-- Keeps the node's place, or gives it the last.
+local function stay_in_line(cells, node)
+  local id = PLACE_PREFIX .. node
+  local place = cells[index_of(cells, id)]
+  if not (place and is_live(place)) then
+    leave_line(cells, node)
+    place = new_cell(marker_limit(id), now, 0, 0)
+    cells[#cells + 1] = place
+  end
+  -- Most polls then write nothing.
+  if place.blocked_until < now + 0.75 * PLACE_LIFE then
+    place.at = now
+    place.blocked_until = now + PLACE_LIFE
+    cells.changed = true
+  end
+end
+
