@@ -378,14 +378,14 @@ async fn credit_is_stored_in_format_1() {
         assert_eq!(passes(&fleet.prepaid, 8).await, 8);
         values.push(fleet.server.run::<String>("GET tq:v1:{api:s:k}"));
     }
-    // A life is a twelfth of a second. Seven checks, then 38 of credit, then the eighth.
+    // A life is a twelfth of a second. Seven checks, then 42 of credit, then the eighth.
     assert_eq!(
         values,
         [
-            "r0,g,1000000000,1000,1 1700000000000000 122333000 0;\
+            "r0,g,1000000000,1000,1 1700000000000000 126333000 0;\
              p,f,1,1,1 1700000000000000 0 1700000000083333;",
-            "r0,w,1000000000,1000000000,1000000 1700000000083333 46000000 0 \
-             1700000000000000 7000000 1700000000083333 39000000;",
+            "r0,w,1000000000,1000000000,1000000 1700000000083333 50000000 0 \
+             1700000000000000 7000000 1700000000083333 43000000;",
         ]
     );
 }

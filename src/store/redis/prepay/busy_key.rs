@@ -29,6 +29,8 @@ pub(super) struct BusyKey {
     demand: Demand,
     /// What was left of each limit at the last purchase.
     remained: Amounts,
+    /// That of the last credit.
+    boundary: Option<u64>,
     no_purchase_before: u64,
 }
 
@@ -68,6 +70,7 @@ impl BusyKey {
             purchase: None,
             demand,
             remained,
+            boundary: None,
             no_purchase_before: 0,
         }
     }
@@ -90,7 +93,10 @@ impl BusyKey {
         let amounts = amounts::shares(cost, &self.key.limits);
         self.demand.count(&amounts);
         if let Some(mut pass) = self.spend_credit(&amounts, now, dispatcher) {
-            if self.credits.back().is_some_and(|newest| newest.is_running_out(now)) {
+            // Close to a boundary, a second credit would mostly die unspent.
+            if self.credits.back().is_some_and(|newest| newest.is_running_out(now))
+                && self.time_to_boundary(now) > self.life / 2
+            {
                 self.buy(now, dispatcher);
             }
             pass.details.granted = cost.plain;
@@ -194,10 +200,15 @@ impl BusyKey {
                 let mut credit =
                     Credit::new(&purchase.amounts, &grant, purchase.asked_at, self.life);
                 credit.note_charges(&purchase.charged_since);
+                self.boundary = credit.boundary;
                 self.credits.push_back(credit);
             }
             None => self.no_purchase_before = self.no_purchase_before.max(now + self.life),
         }
+    }
+
+    fn time_to_boundary(&self, now: u64) -> u64 {
+        self.boundary.and_then(|boundary| boundary.checked_sub(now)).unwrap_or(u64::MAX)
     }
 
     fn is_holding_off(&self, now: u64) -> bool {
@@ -208,9 +219,13 @@ impl BusyKey {
         if self.purchase.is_some() || !self.demand.is_known() || self.is_holding_off(now) {
             return;
         }
+        // It lies idle while the last credit is used up, and should still be spent in its life.
+        let span = (self.life / 5 * 3).min(self.time_to_boundary(now));
         let limits = &self.key.limits;
         let demand = mem::replace(&mut self.demand, Demand::new(limits, now));
-        let Some(cost) = demand.credit(limits, &self.remained, self.life, now) else { return };
+        let Some(cost) = demand.credit(limits, &self.remained, span, self.life, now) else {
+            return;
+        };
         let amounts = amounts::shares(&cost, limits);
         let charged_since = amounts::nothing(limits);
         let check = Check {

@@ -17,8 +17,8 @@ pub(super) struct Credit {
     /// By this node's clock, and from before the grant was asked for. So it errs early.
     asked_at: u64,
     life: u64,
-    /// The life, or less if a step or boundary comes first.
-    good_for: u64,
+    /// The next step or boundary of its limits, where it dies if it still lives.
+    pub boundary: Option<u64>,
     shares: SmallVec<[Share; 1]>,
 }
 
@@ -34,19 +34,22 @@ struct Share {
 
 impl Credit {
     pub(super) fn new(amounts: &Amounts, grant: &Decision, asked_at: u64, life: u64) -> Self {
-        let mut good_for = life;
+        let mut boundary = None;
         let mut shares = SmallVec::new();
         for (status, &granted) in grant.statuses().iter().zip(amounts) {
-            if let Some(boundary) = time_to_boundary(status).filter(|_| granted > 0) {
-                good_for = good_for.min(boundary);
+            if let Some(span) = time_to_boundary(status).filter(|_| granted > 0) {
+                let time = asked_at + allowing_for_drift(span);
+                boundary = Some(boundary.unwrap_or(time).min(time));
             }
             shares.push(Share { status: status.clone(), granted, left: granted, charged_since: 0 });
         }
-        Self { asked_at, life, good_for: allowing_for_drift(good_for), shares }
+        Self { asked_at, life, boundary, shares }
     }
 
     pub(super) fn has_expired(&self, now: u64) -> bool {
-        !(self.asked_at..self.asked_at + self.good_for).contains(&now)
+        let end_of_life = self.asked_at + allowing_for_drift(self.life);
+        let expiry = end_of_life.min(self.boundary.unwrap_or(u64::MAX));
+        !(self.asked_at..expiry).contains(&now)
     }
 
     /// Whether to buy the next, so that it is there before this runs out.

@@ -41,22 +41,23 @@ impl Demand {
         now.abs_diff(self.since)
     }
 
-    /// The credit to buy for the next `life`, given what `remained` of each limit when last seen.
+    /// The credit to buy for the next `span`, given what `remained` of each limit when last seen.
     /// `None` if the key has gone quiet, or its checks are too large a part of a limit.
     pub(super) fn credit(
         &self,
         limits: &Limits,
         remained: &Amounts,
+        span: u64,
         life: u64,
         now: u64,
     ) -> Option<Cost> {
         // A short burst says little about a whole life.
         let measured_for = self.age(now).max(life / 8);
-        let per_life = |amount: u64| {
-            u64::try_from(u128::from(amount) * u128::from(life) / u128::from(measured_for))
+        let expected = |amount: u64, span: u64| {
+            u64::try_from(u128::from(amount) * u128::from(span) / u128::from(measured_for))
                 .unwrap_or(u64::MAX)
         };
-        if per_life(self.checks) < FEWEST_CHECKS {
+        if expected(self.checks, life) < FEWEST_CHECKS {
             return None;
         }
 
@@ -69,8 +70,8 @@ impl Demand {
             if room_for_credit(limit, least) > limit.capacity {
                 return None;
             }
-            // It lies idle while the last credit is used up, and should still be spent in its life.
-            let wanted = per_life(asked) / 5 * 3;
+            // Chance matters most where the checks are few.
+            let wanted = expected(asked, span).saturating_add(least);
             // Half of what Redis would grant leaves that some room to have changed.
             let amount = wanted.min(most_credit_within(limit, remained) / 2).max(least);
             let amount = amount - amount.checked_rem(usual_cost).unwrap_or(0);
