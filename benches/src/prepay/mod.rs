@@ -34,7 +34,8 @@ impl Fleet<RedisStore> {
     }
 
     fn prepaid(runtime: &Runtime, url: &str, name: &str, limit: &Limit) -> Result<Self> {
-        let plain = Self::plain(runtime, url, &format!("prepaid {name}"), limit)?;
+        // Another name of the same length, since Redis is slower on longer keys.
+        let plain = Self::plain(runtime, url, &name.to_uppercase(), limit)?;
         Ok(Self(plain.0.into_iter().map(|store| store.prepay(LIFE)).collect()))
     }
 }
