@@ -8,6 +8,7 @@ mod prepay;
 mod proxy;
 mod redis;
 mod report;
+mod turns;
 mod wrk;
 
 use std::time::Duration;
@@ -18,7 +19,7 @@ use tower_quota::Limit;
 
 type Group = fn(&mut Report) -> Result<()>;
 
-const GROUPS: [(&str, Group); 19] = [
+const GROUPS: [(&str, Group); 20] = [
     ("checks", memory::checks::run),
     ("scale", memory::scale::run),
     ("strings", memory::strings::run),
@@ -34,6 +35,7 @@ const GROUPS: [(&str, Group); 19] = [
     ("redis-more", redis::algorithms_and_cluster),
     ("prepay", prepay::run),
     ("pace", pace::run),
+    ("turns", turns::run),
     ("proxy", proxy::versus_squid),
     ("tunnels", proxy::idle_tunnels),
     ("axum", layer::axum::under_wrk),

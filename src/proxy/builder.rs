@@ -1,17 +1,18 @@
 use std::{fmt, net::SocketAddr, ops::RangeInclusive, time::Duration};
 
 use http::StatusCode;
-use tokio::net::{TcpListener, TcpSocket};
 
 use super::{
-    HostPattern, Proxy, ProxyError, access::Credentials, admin, caps::Caps, server, state::State,
+    handle::Proxy,
+    server::{self, Node, listen},
+    settings::{HostPattern, ProxyError, Settings, UpstreamProxy, access::Credentials},
 };
 use crate::{Limit, OnFailure, RedisBuilder, key::IpNet};
 
 /// Longer timeouts are cut to this, which keeps sums of them from overflowing.
 const LONGEST: Duration = Duration::from_secs(365 * 86_400);
 
-/// Options for a [`Proxy`].
+/// Options for a [`Proxy`]. The [module](super) has an example.
 #[derive(Clone)]
 #[must_use]
 pub struct ProxyBuilder {
@@ -22,44 +23,20 @@ pub struct ProxyBuilder {
     pub(super) settings: Settings,
 }
 
-/// The options that can change while the proxy runs.
-#[derive(Clone)]
-pub(super) struct Settings {
-    pub caps: Caps,
-    pub reject_status: StatusCode,
-    pub queue: Duration,
-    pub clients: Vec<IpNet>,
-    pub credentials: Option<Credentials>,
-    pub connect_ports: Vec<RangeInclusive<u16>>,
-    pub header_timeout: Duration,
-    pub dial_timeout: Duration,
-    pub idle_timeout: Duration,
-    pub half_close_timeout: Duration,
-}
-
-impl ProxyBuilder {
-    pub(super) fn new() -> Self {
-        let settings = Settings {
-            caps: Caps::default(),
-            reject_status: StatusCode::TOO_MANY_REQUESTS,
-            queue: Duration::ZERO,
-            clients: Vec::new(),
-            credentials: None,
-            connect_ports: Vec::new(),
-            header_timeout: Duration::from_secs(30),
-            dial_timeout: Duration::from_secs(10),
-            idle_timeout: Duration::from_secs(300),
-            half_close_timeout: Duration::from_secs(5),
-        };
-        Self {
+impl Proxy {
+    /// Options for a new proxy.
+    pub fn builder() -> ProxyBuilder {
+        ProxyBuilder {
             bind: ([127, 0, 0, 1], 8080).into(),
             admin: None,
             redis: None,
             on_redis_failure: OnFailure::Deny,
-            settings,
+            settings: Settings::default(),
         }
     }
+}
 
+impl ProxyBuilder {
     /// Where to listen. The default is `127.0.0.1:8080`; port 0 picks a free one.
     pub fn bind(mut self, address: impl Into<SocketAddr>) -> Self {
         self.bind = address.into();
@@ -90,6 +67,12 @@ impl ProxyBuilder {
         self
     }
 
+    /// Limits the requests to each host that matches `hosts`, in place of [`rate`](Self::rate).
+    pub fn host_rate(mut self, hosts: HostPattern, limit: Limit) -> Self {
+        self.settings.caps.host_rates.insert(hosts, limit);
+        self
+    }
+
     /// The status of a refusal, from 400 to 599. The default is 429.
     pub fn reject_status(mut self, status: StatusCode) -> Self {
         self.settings.reject_status = status;
@@ -99,6 +82,31 @@ impl ProxyBuilder {
     /// Lets a request wait this long for its turn before it is refused.
     pub fn queue(mut self, max_wait: Duration) -> Self {
         self.settings.queue = max_wait.min(LONGEST);
+        self
+    }
+
+    /// While a request is [queued](Self::queue) for a host, on any proxy of the fleet, closes that
+    /// host's longest-idle tunnel once it has been silent for `idle`.
+    ///
+    /// A tunnel whose client seems to wait for an answer is left alone. That is a guess: a stream
+    /// that pauses, a WebSocket, or a slow answer over HTTP/2 can be cut.
+    pub fn reclaim_idle(mut self, idle: Duration) -> Self {
+        self.settings.reclaim_idle = Some(idle.min(LONGEST));
+        self
+    }
+
+    /// Logs a line for each request or tunnel, at the info level and with the target
+    /// `tower_quota::proxy::access`.
+    pub fn access_log(mut self, log: bool) -> Self {
+        self.settings.access_log = log;
+        self
+    }
+
+    /// Sends tunnels and plain requests through `parent`, under the same caps.
+    ///
+    /// The parent then resolves host names, so only it can judge the addresses that they lead to.
+    pub fn upstream_proxy(mut self, parent: UpstreamProxy) -> Self {
+        self.settings.parent = Some(parent);
         self
     }
 
@@ -171,12 +179,13 @@ impl ProxyBuilder {
         let (listener, address) = listen(self.bind, "the proxy's address and port")?;
         let (admin_listener, admin) =
             self.admin.map(|address| listen(address, "admin-addr")).transpose()?.unzip();
-        let state = State::new(address, redis, self.on_redis_failure, self.settings);
-        server::listen(&state, listener, server::serve_client);
+        self.settings.advise();
+        let node = Node::start(address, redis, self.on_redis_failure, self.settings);
+        server::accept(&node, listener, server::serve_client);
         if let Some(listener) = admin_listener {
-            server::listen(&state, listener, admin::serve);
+            server::accept(&node, listener, server::serve_admin);
         }
-        Ok(Proxy { state, admin })
+        Ok(Proxy { node, admin })
     }
 
     /// Serves until `stop` completes, then stops as [`Proxy::stop`] does with `drain`.
@@ -190,18 +199,6 @@ impl ProxyBuilder {
         proxy.stop(drain).await;
         Ok(())
     }
-}
-
-fn listen(address: SocketAddr, setting: &str) -> Result<(TcpListener, SocketAddr), ProxyError> {
-    let open = || {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        socket.set_reuseaddr(cfg!(unix))?;
-        socket.bind(address)?;
-        // A fleet of workers connects in bursts that would overflow the usual backlog.
-        let listener = socket.listen(4_096)?;
-        listener.local_addr().map(|bound| (listener, bound))
-    };
-    open().map_err(|error| ProxyError(format!("cannot listen on {address} ({setting}): {error}")))
 }
 
 impl fmt::Debug for ProxyBuilder {

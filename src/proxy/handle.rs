@@ -5,26 +5,25 @@ use std::{
     time::Duration,
 };
 
-use super::{HostPattern, ProxyBuilder, ProxyError, state::State};
+use super::{
+    server::Node,
+    settings::{HostPattern, ProxyError},
+};
 
 /// A running proxy. Dropping it closes every connection at once; [`stop`](Self::stop) is graceful.
 ///
-/// A new cap applies to new requests. Open connections go on, and count against it.
+/// A new cap applies to new and queued requests. Open connections go on, and count against it.
+/// The [module](super) has an example.
 #[must_use = "dropping a proxy stops it"]
 pub struct Proxy {
-    pub(super) state: Arc<State>,
+    pub(super) node: Arc<Node>,
     pub(super) admin: Option<SocketAddr>,
 }
 
 impl Proxy {
-    /// Options for a new proxy.
-    pub fn builder() -> ProxyBuilder {
-        ProxyBuilder::new()
-    }
-
     /// The URL for `HTTP_PROXY` and `HTTPS_PROXY` on this machine.
     pub fn url(&self) -> String {
-        let mut address = self.state.address;
+        let mut address = self.node.address;
         if address.ip().is_unspecified() {
             address.set_ip(if address.is_ipv4() {
                 Ipv4Addr::LOCALHOST.into()
@@ -37,7 +36,7 @@ impl Proxy {
 
     /// Where the proxy listens.
     pub fn local_addr(&self) -> SocketAddr {
-        self.state.address
+        self.node.address
     }
 
     /// Where the admin endpoints listen, if they do.
@@ -47,23 +46,23 @@ impl Proxy {
 
     /// Sets the cap of each host that has no rule; 0 is unlimited.
     pub fn set_max_connections(&self, cap: u32) {
-        self.state.change(|settings| settings.caps.default = cap);
+        self.node.change(|settings| settings.caps.default = cap);
     }
 
     /// Adds or changes one rule; 0 is unlimited.
     pub fn set_host_limit(&self, hosts: HostPattern, cap: u32) {
-        self.state.change(|settings| settings.caps.hosts.extend([(hosts, cap)]));
+        self.node.change(|settings| settings.caps.hosts.extend([(hosts, cap)]));
     }
 
     /// Replaces all rules in one step.
     pub fn replace_host_limits(&self, rules: impl IntoIterator<Item = (HostPattern, u32)>) {
         let rules = rules.into_iter().collect();
-        self.state.change(|settings| settings.caps.hosts = rules);
+        self.node.change(|settings| settings.caps.hosts = rules);
     }
 
     /// Removes one rule, if it exists.
     pub fn remove_host_limit(&self, hosts: &HostPattern) {
-        self.state.change(|settings| settings.caps.hosts.retain(|pattern, _| pattern != hosts));
+        self.node.change(|settings| settings.caps.hosts.retain(|pattern, _| pattern != hosts));
     }
 
     /// The connections in use to `host` or `host:port`, across the fleet when there is Redis.
@@ -73,38 +72,27 @@ impl Proxy {
         let pattern: HostPattern = host.parse()?;
         let (host, port) =
             pattern.exact().ok_or_else(|| ProxyError(format!("{host:?} is not one host")))?;
-        let (key, _) = self.state.rules().caps.find(host, port);
-        self.state.active(&key).await.map_err(|error| ProxyError(error.to_string()))
+        let key = self.node.settings.current().caps.key(host, port);
+        self.node.upstreams.active(&key).await.map_err(|error| ProxyError(error.to_string()))
     }
 
     /// Stops accepting, waits up to `drain` for requests and tunnels, closes what is left, and
-    /// releases its leases.
+    /// releases its leases. A request that is still queued then gets a 503.
     pub async fn stop(self, drain: Duration) {
-        self.state.drain();
-        let _ = tokio::time::timeout(drain, self.state.tasks.wait()).await;
-        self.close().await;
-    }
-
-    pub(super) async fn close(&self) {
-        self.state.stopping.cancel();
-        self.state.tasks.wait().await;
-        if let Some(redis) = &self.state.redis
-            && let Err(error) = redis.shutdown().await
-        {
-            tracing::warn!(%error, "some slots stay taken until their leases end");
-        }
+        drop(tokio::time::timeout(drain, self.node.drain()).await);
+        self.node.close().await;
     }
 }
 
 impl Drop for Proxy {
     fn drop(&mut self) {
-        self.state.drain();
-        self.state.stopping.cancel();
+        self.node.start_draining();
+        self.node.tasks.stopping.cancel();
     }
 }
 
 impl fmt::Debug for Proxy {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Proxy").field("address", &self.state.address).finish_non_exhaustive()
+        f.debug_struct("Proxy").field("address", &self.node.address).finish_non_exhaustive()
     }
 }

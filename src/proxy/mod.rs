@@ -15,35 +15,18 @@
 //! proxy.stop(Duration::from_secs(10)).await;
 //! # Ok(()) }
 //! ```
-//!
-//! It uses nothing of this crate but its public API.
 
-mod access;
-mod admin;
-mod body;
+// Imports run one way: cli → builder → handle → server → upstream → settings. None of them uses
+// anything of this crate but its public API.
+
 mod builder;
-mod caps;
 mod cli;
-mod consent;
-mod destination;
-mod dial;
-mod error;
-mod failure;
-mod forward;
-mod gate;
 mod handle;
-mod hop;
-mod origin;
-mod pool;
-mod relay;
 mod server;
-mod socket;
-mod state;
-mod tunnel;
+mod settings;
 mod upstream;
 
 pub use builder::ProxyBuilder;
-pub use caps::HostPattern;
 pub use cli::main;
-pub use error::ProxyError;
 pub use handle::Proxy;
+pub use settings::{HostPattern, ProxyError, UpstreamProxy};

@@ -196,6 +196,11 @@ node!(Released, released);
 node!(Today, today);
 
 impl Today {
+    pub fn wait_for_a_slot(&self) -> bool {
+        let check = today::StoreExt::check(&self.store, KEY);
+        self.runtime.block_on(check.wait(TIMEOUT)).unwrap().is_allowed()
+    }
+
     pub fn prepaying(self, life: Duration) -> Self {
         Self { store: self.store.prepay(life), ..self }
     }

@@ -62,6 +62,12 @@ impl Server {
         keys.sort();
         keys
     }
+
+    /// Empty for a key that is not there.
+    pub fn value(&self, key: &str) -> String {
+        let mut client = redis::Client::open(self.url()).unwrap();
+        redis::cmd("GET").arg(key).query::<Option<String>>(&mut client).unwrap().unwrap_or_default()
+    }
 }
 
 impl Drop for Server {

@@ -1,4 +1,8 @@
-use crate::{Fleet, MINUTE, node::LEASE_TTL};
+use crate::{
+    Fleet, MINUTE,
+    node::{LEASE_TTL, Node, Released, Today},
+    server::Server,
+};
 
 #[test]
 fn slots_are_counted_together_until_their_leases_expire() {
@@ -31,4 +35,25 @@ fn one_lease_taken_by_both_holds_one_slot() {
         assert!(fleet.second.lease("job").allowed);
         assert_eq!(fleet.passes(), 2);
     }
+}
+
+#[test]
+fn a_released_node_keeps_the_limit_beside_one_that_waits_in_line() {
+    let server = Server::start();
+    let released = Released::connect(&server.url(), &["1 concurrent", "100/hour"]);
+    let today = Today::connect(&server.url(), &["1 concurrent", "100/hour"]);
+    let state = || server.value("tq:v1:{api:s:user:7}");
+    assert!(released.lease("job").allowed);
+    std::thread::scope(|scope| {
+        let waiter = scope.spawn(|| today.wait_for_a_slot());
+        while !state().contains("q:") {
+            assert!(!waiter.is_finished());
+            std::thread::yield_now();
+        }
+        assert!(!released.check(1.0).allowed);
+        // Taking its own lease again writes the key, which must keep the waiter's place.
+        assert!(released.lease("job").allowed && state().contains("q:"));
+        assert!(released.release("job"));
+        assert!(waiter.join().unwrap());
+    });
 }

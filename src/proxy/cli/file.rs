@@ -8,7 +8,7 @@ use toml::{
 };
 
 use super::{
-    Given,
+    given::Given,
     options::{SETTINGS, Setting},
 };
 use crate::config_text::{decode, line_of, typing_hint};
@@ -42,15 +42,16 @@ pub(super) fn read(path: &Path) -> Result<Vec<Given>, String> {
         }
         let mut texts = Vec::new();
         match value.get_ref() {
-            DeValue::Table(hosts) if setting.name == "host-limit" => {
+            DeValue::Table(hosts) if setting.is_by_host() => {
                 if let Some(stray) = hosts.keys().find(|key| {
                     setting_named(key.get_ref()).is_some()
                         && !matches!(hosts.get(*key).map(Spanned::get_ref), Some(DeValue::Table(_)))
                 }) {
                     return Err(format!(
-                        "{}: {} must come before [host-limit]",
+                        "{}: {} must come before [{}]",
                         place(stray.span().start),
-                        stray.get_ref()
+                        stray.get_ref(),
+                        setting.name
                     ));
                 }
                 flatten("", hosts, &mut texts);
@@ -67,7 +68,8 @@ pub(super) fn read(path: &Path) -> Result<Vec<Given>, String> {
             let source = format!("{}: {}", place(offset), setting.name);
             given.push(Given {
                 setting,
-                text: text.ok_or_else(|| format!("{source}: expected text or a number"))?,
+                text: text
+                    .ok_or_else(|| format!("{source}: expected text, a number, true or false"))?,
                 source,
             });
         }
@@ -108,6 +110,7 @@ fn scalar(value: &Spanned<DeValue<'_>>) -> Option<String> {
             .ok()
             .map(|number| number.to_string()),
         DeValue::Float(number) => Some(number.as_str().to_owned()),
+        DeValue::Boolean(switch) => Some(switch.to_string()),
         _ => None,
     }
 }

@@ -5,12 +5,15 @@ use std::{collections::HashSet, env, path::PathBuf};
 use clap::{Arg, ArgAction, ArgMatches, Command};
 
 use super::{
-    Given, file,
-    options::{Options, SETTINGS},
-    values,
+    file,
+    given::Given,
+    options::{Options, SETTINGS, Setting},
+    variables::{self, CONFIG_VARIABLE},
+    warnings,
 };
+use crate::proxy::settings::HostPattern;
 
-const CONFIG_VARIABLE: &str = "QUOTA_PROXY_CONFIG";
+pub(super) const CHECK_CONFIG: &str = "check-config";
 
 pub(super) fn command() -> Command {
     let config = Arg::new("config")
@@ -20,72 +23,82 @@ pub(super) fn command() -> Command {
         .help(format!(
             "TOML file whose keys are these flags; reloaded on SIGHUP [env: {CONFIG_VARIABLE}]"
         ));
-    let settings = SETTINGS.iter().map(|setting| {
-        Arg::new(setting.name)
-            .long(setting.name)
-            .value_name(setting.value)
-            .help(format!("{} [env: {}]", setting.help, setting.variable))
-            .allow_negative_numbers(true)
-            .action(if setting.is_list() { ArgAction::Append } else { ArgAction::Set })
-    });
+    let check_config = Arg::new(CHECK_CONFIG)
+        .long(CHECK_CONFIG)
+        .action(ArgAction::SetTrue)
+        .help("Check flags, variables and the file, and exit without listening or connecting");
     Command::new("forward-proxy")
         .version(env!("CARGO_PKG_VERSION"))
         .about("A forward proxy with a hard cap on connections per host")
-        .after_help("A flag beats its variable, which beats the file.")
+        .after_help("A flag beats its variable, which beats the file. A variable that ends in _FILE names a file that holds a secret.")
         .args_override_self(true)
-        .args(settings)
+        .args(SETTINGS.iter().map(flag))
         .arg(config)
+        .arg(check_config)
+}
+
+fn flag(setting: &Setting) -> Arg {
+    let flag = Arg::new(setting.name)
+        .long(setting.name)
+        .value_name(setting.value)
+        .help(format!("{} [env: {}]", setting.help, setting.variables().join(", ")))
+        .allow_negative_numbers(true)
+        .action(if setting.is_list() { ArgAction::Append } else { ArgAction::Set });
+    if setting.is_switch() { flag.num_args(0..=1).default_missing_value("true") } else { flag }
 }
 
 pub(super) fn load(flags: &ArgMatches) -> Result<Options, String> {
     let variable = env::var_os(CONFIG_VARIABLE).filter(|path| !path.is_empty()).map(PathBuf::from);
     let path = flags.get_one::<PathBuf>("config").cloned().or(variable);
-    let mut sources = [
+    let mut options = Options::new();
+    // The weakest first.
+    let sources = [
         path.map(|path| file::read(&path)).transpose()?.unwrap_or_default(),
-        Vec::new(),
-        Vec::new(),
+        variables::read(&mut options.warnings)?,
+        given_as_flags(flags),
     ];
-    for setting in SETTINGS {
-        match env::var(setting.variable) {
-            Ok(text) if text.trim().is_empty() => {}
-            Ok(text) => sources[1].push(Given {
-                setting,
-                text,
-                source: format!("{} ({})", setting.variable, setting.name),
-            }),
-            Err(env::VarError::NotPresent) => {}
-            Err(_) => return Err(format!("{}: not valid UTF-8", setting.variable)),
-        }
-        let texts = flags.get_many::<String>(setting.name).into_iter().flatten();
-        sources[2].extend(texts.map(|text| Given {
-            setting,
-            text: text.clone(),
-            source: format!("--{}", setting.name),
-        }));
-    }
 
-    let (mut options, mut discarded) = (Options::new(), Options::new());
     for (rank, source) in sources.iter().enumerate() {
         reject_repeated_hosts(source)?;
         for given in source {
             // Host rules are overridden one by one, so that adding a flag removes no cap.
-            let name = given.setting.name;
-            let overridden = name != "host-limit"
-                && sources[rank + 1..].iter().flatten().any(|later| later.setting.name == name);
+            let mut stronger = sources[rank + 1..].iter().flatten();
+            let is_overridden = !given.setting.is_by_host()
+                && stronger.any(|other| other.setting.name == given.setting.name);
             // An overridden value is still checked, so that no mistake lies in wait.
-            apply(given, if overridden { &mut discarded } else { &mut options })?;
+            let mut discarded = Options::new();
+            apply(given, if is_overridden { &mut discarded } else { &mut options })?;
         }
     }
+    let given: Vec<&Given> = sources.iter().flatten().collect();
+    options.warnings.extend(warnings::about(&options, &given));
     Ok(options)
 }
 
-/// Two spellings of one host would otherwise let one cap win unnoticed.
+fn given_as_flags(flags: &ArgMatches) -> Vec<Given> {
+    let mut given = Vec::new();
+    for setting in SETTINGS {
+        for text in flags.get_many::<String>(setting.name).into_iter().flatten() {
+            given.push(Given {
+                setting,
+                text: text.clone(),
+                source: format!("--{}", setting.name),
+            });
+        }
+    }
+    given
+}
+
+/// Two spellings of one host would otherwise let one rule win unnoticed.
 fn reject_repeated_hosts(source: &[Given]) -> Result<(), String> {
     let mut seen = HashSet::new();
-    for given in source.iter().filter(|given| given.setting.name == "host-limit") {
-        let mut hosts = given.text.split(',').filter_map(|rule| values::host_limit(rule).ok());
-        if let Some((host, _)) = hosts.find(|(host, _)| !seen.insert(host.clone())) {
-            return Err(format!("{}: {host} has two rules", given.source));
+    for given in source.iter().filter(|given| given.setting.is_by_host()) {
+        for (host, _) in given.text.split(',').filter_map(|rule| rule.split_once('=')) {
+            if let Ok(host) = host.parse::<HostPattern>()
+                && !seen.insert((given.setting.name, host.clone()))
+            {
+                return Err(format!("{}: {host} has two rules", given.source));
+            }
         }
     }
     Ok(())
@@ -99,19 +112,27 @@ fn apply(Given { setting, text, source }: &Given, options: &mut Options) -> Resu
         }
         return Ok(());
     }
-    if setting.is_list() && setting.name != "host-limit" && text.trim_matches([' ', ',']).is_empty()
-    {
+    let items = items(setting, text);
+    if items.is_empty() && !setting.is_by_host() {
         return Err(format!("{source}: the list is empty; leave the setting out for its default"));
     }
-    let keeps_spaces = ["auth", "redis-password"].contains(&setting.name);
-    let items = text.split(|character| character == ',' && setting.is_list());
-    let mut items = items
-        .map(|item| if keeps_spaces { item } else { item.trim() })
-        .filter(|item| !(setting.is_list() && item.is_empty()));
-    items.try_for_each(|item| {
-        (setting.apply)(options, item).map_err(|reason| match setting.is_secret() {
-            true => format!("{source}: {reason}"),
-            false => format!("{source}: bad value {item:?}: {reason}"),
-        })
-    })
+    for item in items {
+        match (setting.apply)(options, item) {
+            Ok(()) => {}
+            Err(reason) if setting.is_secret() => return Err(format!("{source}: {reason}")),
+            Err(reason) => return Err(format!("{source}: bad value {item:?}: {reason}")),
+        }
+    }
+    Ok(())
+}
+
+fn items<'a>(setting: &Setting, text: &'a str) -> Vec<&'a str> {
+    if setting.is_list() {
+        text.split(',').map(str::trim).filter(|item| !item.is_empty()).collect()
+    } else if ["auth", "redis-password"].contains(&setting.name) {
+        // A password may have spaces around it, but a line end comes from `echo` or an editor.
+        vec![text.trim_end_matches(['\r', '\n'])]
+    } else {
+        vec![text.trim()]
+    }
 }

@@ -14,7 +14,7 @@ use url::Url;
 use crate::{
     Limit, OnFailure, Redis,
     key::IpNet,
-    proxy::{HostPattern, ProxyError, access::Credentials},
+    proxy::settings::{HostPattern, ProxyError, UpstreamProxy, access::Credentials},
 };
 
 type Parsed<T> = Result<T, String>;
@@ -31,6 +31,24 @@ pub(super) fn host_limit(text: &str) -> Parsed<(HostPattern, u32)> {
     let (hosts, connections) =
         text.split_once('=').ok_or("expected HOST=N, such as api.example.com=5")?;
     Ok((hosts.trim().parse().map_err(|ProxyError(reason)| reason)?, cap(connections)?))
+}
+
+pub(super) fn host_rate(text: &str) -> Parsed<(HostPattern, Limit)> {
+    let (hosts, limit) =
+        text.split_once('=').ok_or("expected HOST=LIMIT, such as api.example.com=10/s")?;
+    Ok((hosts.trim().parse().map_err(|ProxyError(reason)| reason)?, rate(limit)?))
+}
+
+pub(super) fn upstream_proxy(text: &str) -> Parsed<UpstreamProxy> {
+    text.parse().map_err(|ProxyError(reason)| reason)
+}
+
+pub(super) fn switch(text: &str) -> Parsed<bool> {
+    match text.to_lowercase().as_str() {
+        "true" | "yes" | "on" | "1" => Ok(true),
+        "false" | "no" | "off" | "0" => Ok(false),
+        _ => Err("expected true or false; the log goes to standard error".to_owned()),
+    }
 }
 
 pub(super) fn rate(text: &str) -> Parsed<Limit> {
@@ -60,8 +78,11 @@ pub(super) fn status(text: &str) -> Parsed<StatusCode> {
 }
 
 pub(super) fn log_level(text: &str) -> Parsed<LevelFilter> {
-    let text = if text.eq_ignore_ascii_case("warning") { "warn" } else { text };
-    parse::<tracing::Level>(text, "debug, info, warn or error").map(LevelFilter::from)
+    match text.trim().to_lowercase().as_str() {
+        "warning" => Ok(LevelFilter::WARN),
+        "fatal" | "critical" | "panic" => Ok(LevelFilter::ERROR),
+        _ => parse::<tracing::Level>(text, "debug, info, warn or error").map(LevelFilter::from),
+    }
 }
 
 pub(super) fn policy(text: &str) -> Parsed<OnFailure> {

@@ -4,7 +4,7 @@ use super::{
     origin::{Origin, crawl},
     *,
 };
-use crate::support::{eventually, ms};
+use crate::support::{eventually, ms, redis::Server};
 
 #[tokio::test]
 async fn a_slot_lasts_as_long_as_its_socket() {
@@ -186,4 +186,99 @@ async fn stop_drains_tunnels_up_to_its_deadline() {
         timeout(secs(30), stopped).await.unwrap().unwrap();
     }
     builder().serve(async {}, secs(600)).await.unwrap();
+}
+
+/// Sends a CONNECT, and returns once it is the `depth`-th in the queue.
+async fn queued(proxy: &Proxy, target: SocketAddr, depth: usize) -> Wire {
+    let wire = Wire::open(proxy.local_addr(), &format!("CONNECT {target} HTTP/1.1\r\n\r\n")).await;
+    eventually("it is queued", async || {
+        let metrics = admin(proxy.admin_addr().unwrap().port(), "/metrics").await;
+        metrics.contains(&format!("queue_depth {depth}\n"))
+    })
+    .await;
+    wire
+}
+
+fn queueing() -> ProxyBuilder {
+    builder().max_connections(1).queue(secs(600)).admin_addr(([127, 0, 0, 1], 0))
+}
+
+#[tokio::test]
+async fn a_raised_cap_serves_waiters_in_order() {
+    let (server, origin) = (Server::start().await, Origin::start().await);
+    for builder in [queueing(), queueing().redis(server.builder())] {
+        let proxy = builder.start().await.unwrap();
+        let _held = connect(proxy.local_addr(), origin.http).await;
+        let mut waiters = Vec::new();
+        for depth in 1..=10 {
+            waiters.push(queued(&proxy, origin.http, depth).await);
+        }
+        // Each raise has room for just two, so any other order would leave these waiting.
+        for (pair, cap) in waiters.chunks_mut(2).zip([3, 5, 7, 9, 11]) {
+            proxy.set_max_connections(cap);
+            for waiter in pair {
+                assert!(waiter.head().await.starts_with("HTTP/1.1 200"));
+            }
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_waiter_is_counted_under_a_port_rule_that_came_while_it_waited() {
+    let (origin, proxy) = (Origin::start().await, queueing().start().await.unwrap());
+    let (_, held) = connect(proxy.local_addr(), origin.http).await;
+    let mut waiter = queued(&proxy, origin.other_port, 1).await;
+    proxy.set_host_limit(origin.other_port.to_string().parse().unwrap(), 1);
+    drop(held);
+    assert!(waiter.head().await.starts_with("HTTP/1.1 200"));
+    let active = async |host: &str| proxy.active_connections(host).await.unwrap();
+    assert_eq!((active("127.0.0.1").await, active(&origin.other_port.to_string()).await), (0, 1));
+}
+
+#[tokio::test]
+async fn a_request_that_is_still_queued_when_the_drain_ends_gets_a_503() {
+    let (origin, proxy) = (Origin::start().await, queueing().start().await.unwrap());
+    let _held = connect(proxy.local_addr(), origin.http).await;
+    let mut waiters = [queued(&proxy, origin.http, 1).await, queued(&proxy, origin.http, 2).await];
+    proxy.stop(ms(50)).await;
+    for waiter in &mut waiters {
+        let response = waiter.rest().await;
+        assert!(
+            response.starts_with("HTTP/1.1 503") && response.ends_with("stopping\n"),
+            "{response}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_hosts_rate_replaces_the_default_and_a_ports_does_not_split_the_cap() {
+    let origin = Origin::start().await;
+    let proxy = builder()
+        .max_connections(5)
+        .rate(Limit::per_hour(1))
+        .host_rate("127.0.0.1".parse().unwrap(), Limit::per_hour(3))
+        .host_rate(origin.tls.to_string().parse().unwrap(), Limit::unlimited())
+        .start()
+        .await
+        .unwrap();
+    let by_host = fill(proxy.local_addr(), origin.http).await;
+    let by_port = fill(proxy.local_addr(), origin.tls).await;
+    let by_default = fill(proxy.local_addr(), format!("localhost:{}", origin.http.port())).await;
+    assert_eq!((by_host.len(), by_port.len(), by_default.len()), (3, 2, 1));
+}
+
+#[tokio::test]
+async fn the_minimal_example_holds_a_slot_for_each_tunnel() {
+    let origin = Origin::start().await;
+    let (_process, proxy) = run(&mut example("minimal_proxy"));
+    assert!(proxy.ip().is_loopback());
+    let client = through(proxy).build().unwrap();
+    let get = async || client.get(&origin.urls()[0]).send().await.unwrap();
+    assert_eq!(get().await.text().await.unwrap(), "hello");
+
+    let mut tunnels = fill(proxy, origin.http).await;
+    assert_eq!((tunnels.len(), get().await.status().as_u16()), (2, 429));
+    assert!(is_alive(&mut tunnels[0]).await);
+    tunnels.pop();
+    eventually("a slot is free", async || get().await.status() == 200).await;
 }

@@ -1,27 +1,9 @@
 use std::{fs, process::Command};
 
 use serde_json::{Value, json};
-use tempfile::NamedTempFile;
 
 use super::{origin::Origin, *};
-use crate::support::{eventually, http::client, ms, redis::free_port};
-
-fn file(bytes: impl AsRef<[u8]>) -> NamedTempFile {
-    let file = NamedTempFile::new().unwrap();
-    fs::write(&file, bytes).unwrap();
-    file
-}
-
-async fn admin(port: u16, path: &str) -> String {
-    client()
-        .get(format!("http://127.0.0.1:{port}{path}"))
-        .send()
-        .await
-        .unwrap()
-        .text()
-        .await
-        .unwrap()
-}
+use crate::support::{eventually, ms, redis::free_port};
 
 #[tokio::test]
 async fn curl_reaches_http_and_tls_origins_and_each_connection_is_logged() {

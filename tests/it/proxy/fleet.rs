@@ -112,3 +112,21 @@ async fn dprls_variables_work_as_they_are() {
         redis::cmd("ZCARD").arg("tq:v1:{proxy:s:127.0.0.1}:s:connections").query(&mut database);
     assert_eq!((open.len(), leases.unwrap()), (2, 2));
 }
+
+#[tokio::test]
+async fn two_proxies_with_equal_demand_take_turns() {
+    let (server, origin) = (Server::start().await, Origin::start().await);
+    let nodes = [(); 2].map(|()| node(&server, "--max-connections 1 --queue 60s"));
+    let served = std::cell::RefCell::new(Vec::new());
+    let workers = [0, 1].repeat(4).into_iter().map(async |index| {
+        while served.borrow().len() < 60 {
+            let (status, _tunnel) = connect(nodes[index].1, origin.http).await;
+            assert_eq!(status, 200);
+            served.borrow_mut().push(index);
+            tokio::time::sleep(ms(20)).await;
+        }
+    });
+    futures_util::future::join_all(workers).await;
+    let on_second: usize = served.borrow()[..60].iter().sum();
+    assert!((24..=36).contains(&on_second), "{served:?}");
+}

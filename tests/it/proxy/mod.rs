@@ -1,11 +1,16 @@
 mod caps;
 mod cli;
+mod environment;
 mod fleet;
+mod logs;
 mod origin;
+mod parent;
 mod protocol;
+mod reclaim;
 
 use std::net::SocketAddr;
 
+use tempfile::NamedTempFile;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
@@ -14,7 +19,7 @@ use tokio::{
 use tower_quota::proxy::{Proxy, ProxyBuilder};
 
 use crate::support::{
-    http::client_builder,
+    http::{client, client_builder},
     process::{Process, example, start},
     secs,
 };
@@ -37,6 +42,23 @@ fn run(command: &mut std::process::Command) -> (Process, SocketAddr) {
 
 fn through(proxy: SocketAddr) -> reqwest::ClientBuilder {
     client_builder().proxy(reqwest::Proxy::all(format!("http://{proxy}")).unwrap())
+}
+
+fn file(bytes: impl AsRef<[u8]>) -> NamedTempFile {
+    let file = NamedTempFile::new().unwrap();
+    std::fs::write(&file, bytes).unwrap();
+    file
+}
+
+async fn admin(port: u16, path: &str) -> String {
+    client()
+        .get(format!("http://127.0.0.1:{port}{path}"))
+        .send()
+        .await
+        .unwrap()
+        .text()
+        .await
+        .unwrap()
 }
 
 /// One raw connection.

@@ -35,7 +35,7 @@ impl Counts {
     }
 }
 
-/// Answers "hello" over HTTP on two ports, and over TLS on a third.
+/// Answers "hello" over HTTP on two ports, and over TLS on a third. `/slow` takes a second.
 pub struct Origin {
     pub http: SocketAddr,
     pub other_port: SocketAddr,
@@ -83,7 +83,10 @@ async fn listen(counts: &Arc<Counts>, tls: Option<TlsAcceptor>) -> SocketAddr {
             counts.total.fetch_add(1, SeqCst);
             let (counts, tls) = (counts.clone(), tls.clone());
             tokio::spawn(async move {
-                let hello = service_fn(async |_| {
+                let hello = service_fn(async |request: http::Request<hyper::body::Incoming>| {
+                    if request.uri().path() == "/slow" {
+                        tokio::time::sleep(std::time::Duration::from_secs(1)).await;
+                    }
                     Ok::<_, Infallible>(http::Response::new("hello".to_owned()))
                 });
                 // The runtime has one thread, so no accept can come between a close and its count.

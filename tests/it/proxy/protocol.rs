@@ -345,3 +345,70 @@ async fn credentials_clients_and_ports_are_enforced() {
     let exclusive = Bench::new(builder().allow_client("127.0.0.2/32".parse().unwrap())).await;
     assert_eq!(connect(exclusive.proxy.local_addr(), exclusive.origin).await.0, 403);
 }
+
+#[tokio::test]
+async fn a_malformed_header_line_is_dropped_unless_it_bears_on_the_length() {
+    let bench = Bench::new(builder()).await;
+    for (head, is_served) in [
+        ("200 OK|X Bad: 1|Content-Length: 2", true),
+        ("200 OK|Content-Length: 2|no colon", true),
+        ("200 OK|Content-Length : 2|X-Expose: a,| Content-Length", true),
+        ("200 OK|Content Length: 2", false),
+        ("200 OK| Content-Length: 2", false),
+        ("200 OK|Content-Length: 2|Transfer-Encoding chunked", false),
+        ("200 OK|Content-Length: 2|Content-Length: 9\u{1}", false),
+        ("103 Early Hints||HTTP/1.1 200 OK|Content-Length 2", false),
+    ] {
+        let (mut client, mut origin) = bench.both("GET http://@/ HTTP/1.0||").await;
+        origin.head().await;
+        origin.send(&format!("HTTP/1.1 {head}|Connection: close||ok").replace('|', "\r\n")).await;
+        let response = client.rest().await;
+        let (status, end) =
+            if is_served { (" 200 ", "\r\n\r\nok") } else { (" 502 ", "in doubt\n") };
+        assert!(response.contains(status) && response.ends_with(end), "{head}: {response}");
+        assert!(!response.contains("X Bad") && !response.contains("colon"));
+    }
+}
+
+#[tokio::test]
+async fn a_repeated_length_is_passed_on_once() {
+    let bench = Bench::new(builder()).await;
+    for (method, lengths, passed_on) in [
+        ("HEAD", "2|Content-Length: 2", &["Content-Length: 2"][..]),
+        ("HEAD", "2, 2", &["Content-Length: 2"]),
+        ("GET", "2, 2", &["Content-Length: 2"]),
+        ("HEAD", "2, 3", &[]),
+    ] {
+        let (mut client, mut origin) = bench.both(&format!("{method} http://@/ HTTP/1.1||")).await;
+        origin.head().await;
+        let head = format!("HTTP/1.1 200 OK|Connection: close|Content-Length: {lengths}||ok");
+        origin.send(&head.replace('|', "\r\n")).await;
+        let head = client.head().await;
+        let seen: Vec<_> =
+            head.lines().filter(|line| line.to_lowercase().contains("length")).collect();
+        assert_eq!(seen, passed_on, "{head}");
+    }
+}
+
+#[tokio::test]
+async fn a_url_with_a_password_is_refused_for_that() {
+    let bench = Bench::new(builder()).await;
+    let mut client =
+        Wire::open(bench.proxy.local_addr(), "GET http://a:b@localhost/ HTTP/1.0\r\n\r\n").await;
+    assert!(client.rest().await.contains("has a user name or password"));
+}
+
+#[tokio::test]
+async fn an_upgrade_to_h2c_keeps_its_settings() {
+    let bench = Bench::new(builder()).await;
+    let headers = "Connection: Upgrade, HTTP2-Settings|Upgrade: h2c|HTTP2-Settings: AAMA||";
+    for (version, count) in [("1.1", 2), ("1.0", 0)] {
+        let (_client, mut origin) =
+            bench.both(&format!("GET http://@/ HTTP/{version}|{headers}")).await;
+        let head = origin.head().await.to_lowercase();
+        assert_eq!(
+            (head.matches("upgrade").count(), head.matches("http2-settings").count()),
+            (count, count)
+        );
+    }
+}

@@ -1,0 +1,50 @@
+//! Settings that are valid, but probably do not do what was meant.
+
+use super::{given::Given, options::Options, variables};
+
+const PROXY_VARIABLES: [&str; 6] =
+    ["HTTP_PROXY", "HTTPS_PROXY", "ALL_PROXY", "http_proxy", "https_proxy", "all_proxy"];
+
+/// `given` is every value, in the order that they were applied in.
+pub(super) fn about(options: &Options, given: &[&Given]) -> Vec<String> {
+    let settings = &options.proxy.settings;
+    let mut warnings = Vec::new();
+    if !settings.caps.has_cap() && !settings.caps.has_rate() {
+        warnings.push(
+            "nothing is limited: set max-connections, host-limit, rate or host-rate".to_owned(),
+        );
+    }
+    for name in ["QUOTA_PROXY_AUTH", "QUOTA_PROXY_AUTH_FILE"] {
+        if settings.credentials.is_none() && variables::is_empty(name) {
+            warnings.push(format!("{name} is empty, so the proxy runs with no authentication"));
+        }
+    }
+    let is_set = |name: &&str| matches!(variables::value_of(name), Ok(Some(_)));
+    if let Some(name) =
+        PROXY_VARIABLES.into_iter().find(is_set).filter(|_| settings.parent.is_none())
+    {
+        warnings
+            .push(format!("{name} is ignored: to go through another proxy, set --upstream-proxy"));
+    }
+    warnings.extend(about_redis(options, given));
+    warnings
+}
+
+fn about_redis(options: &Options, given: &[&Given]) -> Vec<String> {
+    let given = || given.iter().filter(|given| !given.text.is_empty());
+    let is_server = |given: &Given| ["redis-addr", "redis-url"].contains(&given.setting.name);
+    let Some(server) =
+        given().rfind(|given| is_server(given)).filter(|_| options.redis.url.is_some())
+    else {
+        let needs_redis = |name: &str| name.contains("redis") || name == "lease-ttl";
+        let unused = given().filter(|given| needs_redis(given.setting.name) && !is_server(given));
+        return unused
+            .map(|given| format!("{} is ignored, as no Redis is set", given.source))
+            .collect();
+    };
+    let others =
+        given().filter(|given| is_server(given) && given.setting.name != server.setting.name);
+    others
+        .map(|other| format!("{} is ignored, as {} is set too", other.source, server.source))
+        .collect()
+}

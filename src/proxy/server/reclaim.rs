@@ -1,0 +1,140 @@
+//! Closes idle tunnels for requests that wait, on this proxy or another.
+//!
+//! A waiter says so by holding a slot in a store of its own. A proxy takes a slot there too for each
+//! tunnel that it closes, under a limit of the number of waiters. So a fleet closes one for each.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use futures_util::future::join_all;
+use tokio::time::sleep;
+
+use super::stores::Stores;
+use crate::{
+    AnyStore, Limit, Permit, StoreError, StoreExt,
+    proxy::{
+        settings::{LiveSettings, UNCAPPED, slots},
+        upstream::{
+            net::Tasks,
+            trip::Destination,
+            tunnel::{Tunnel, Tunnels},
+        },
+    },
+};
+
+const INTERVAL: Duration = Duration::from_millis(100);
+/// Asked about at once. With more, the pause between rounds grows, to spare Redis.
+const HOSTS_PER_INTERVAL: usize = 200;
+/// For a waiter to find the freed slot, and to stop saying that it waits.
+const HANDOVER: Duration = Duration::from_millis(250);
+/// A refusal beside a tunnel that has been idle this long earns a warning.
+const WORTH_A_WARNING: Duration = Duration::from_secs(1);
+
+pub(super) struct Reclaimer {
+    settings: Arc<LiveSettings>,
+    tunnels: Arc<Tunnels>,
+    connections: AnyStore,
+    waiting: AnyStore,
+    tasks: Tasks,
+    pub reclaimed: AtomicU64,
+    has_warned: AtomicBool,
+}
+
+impl Reclaimer {
+    pub(super) fn new(
+        stores: &Stores,
+        settings: Arc<LiveSettings>,
+        tunnels: Arc<Tunnels>,
+        tasks: Tasks,
+    ) -> Self {
+        Self {
+            settings,
+            tunnels,
+            connections: stores.enforcing.clone(),
+            waiting: stores.waiting.clone(),
+            tasks,
+            reclaimed: AtomicU64::new(0),
+            has_warned: AtomicBool::new(false),
+        }
+    }
+
+    /// Tells the fleet that a request waits for `key`, until the permit is dropped.
+    pub(super) async fn announce_waiter(&self, key: &str) -> Option<Permit> {
+        self.settings.current().settings.reclaim_idle?;
+        self.waiting.check(key).limit(waiters()).await.ok()?.into_permit()
+    }
+
+    /// For a request that was refused for want of a connection.
+    pub(super) fn note_refusal(&self, destination: &Destination) {
+        let snapshot = self.settings.current();
+        if self.has_warned.load(Relaxed) || snapshot.settings.reclaim_idle.is_some() {
+            return;
+        }
+        let host = snapshot.caps.key(&destination.host, Some(destination.port));
+        let idle = self.tunnels.idle(&host, WORTH_A_WARNING).len();
+        if idle > 0 && !self.has_warned.swap(true, Relaxed) {
+            tracing::warn!(
+                host,
+                idle,
+                "requests are refused while tunnels to their host sit idle in clients' pools: \
+                 `--reclaim-idle 1s`, with a `--queue`, makes such tunnels give way"
+            );
+        }
+    }
+
+    pub(super) async fn run(self: Arc<Self>) {
+        loop {
+            sleep(INTERVAL).await;
+            let snapshot = self.settings.current();
+            let Some(idle) = snapshot.settings.reclaim_idle else { continue };
+            let keys = self.tunnels.keys_with_idle(idle);
+            let capped: Vec<_> =
+                keys.iter().filter_map(|key| Some((key, snapshot.caps.cap_of_key(key)?))).collect();
+            for (index, some) in capped.chunks(HOSTS_PER_INTERVAL).enumerate() {
+                if index > 0 {
+                    sleep(INTERVAL).await;
+                }
+                // A store that fails has logged that, and the next round tries again.
+                join_all(some.iter().map(|&(key, cap)| self.reclaim(key, cap, idle))).await;
+            }
+        }
+    }
+
+    async fn reclaim(&self, key: &str, cap: u32, idle: Duration) -> Result<(), StoreError> {
+        let waiters =
+            UNCAPPED.saturating_sub(self.waiting.peek(key).limit(waiters()).await?.remaining());
+        // With a slot free, they wait for the rate or are about to take it.
+        if waiters == 0 || self.connections.peek(key).limit(slots(cap.into())).await?.is_allowed() {
+            return Ok(());
+        }
+        for tunnel in self.tunnels.idle(key, idle) {
+            let closing = Limit::concurrent(waiters).named("closing");
+            let Some(turn) = self.waiting.check(key).limit(closing).await?.into_permit() else {
+                break;
+            };
+            if tunnel.is_idle(idle) {
+                self.close(tunnel, turn);
+            }
+        }
+        Ok(())
+    }
+
+    fn close(&self, tunnel: Arc<Tunnel>, turn: Permit) {
+        self.reclaimed.fetch_add(1, Relaxed);
+        tunnel.give_way();
+        self.tasks.spawn(async move {
+            tunnel.closed().await;
+            sleep(HANDOVER).await;
+            drop(turn);
+        });
+    }
+}
+
+fn waiters() -> Limit {
+    Limit::concurrent(UNCAPPED).named("waiters")
+}

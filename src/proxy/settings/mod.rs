@@ -1,0 +1,17 @@
+//! What the proxy has been told: caps, who may go where, and timeouts. Nothing here does I/O.
+
+pub(super) mod access;
+pub(super) mod authority;
+mod caps;
+mod error;
+mod hosts;
+mod live;
+mod options;
+mod parent;
+
+pub(super) use caps::{HostRate, UNCAPPED, slots};
+pub use error::ProxyError;
+pub use hosts::HostPattern;
+pub(super) use live::{LiveSettings, Snapshot};
+pub(super) use options::Settings;
+pub use parent::UpstreamProxy;

@@ -1,0 +1,67 @@
+//! Opens the tunnel of a CONNECT request that has its slot.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::{Request, Response, StatusCode, request::Parts};
+use hyper::body::Incoming;
+use tokio::time::timeout;
+
+use super::{
+    dial::dial,
+    download::{Download, MAX_HOLD},
+    http::{Connection, Upgraded, Upload, hop},
+    net::Origin,
+    trip::{Failure, Trip},
+    upstreams::{Grant, Upstreams},
+};
+
+pub(crate) async fn connect(
+    upstreams: &Upstreams,
+    mut request: Request<Incoming>,
+    trip: Arc<Trip>,
+    grant: Grant,
+) -> Result<Response<Download>, Failure> {
+    let client = hyper::upgrade::on(&mut request);
+    let origin = dial(upstreams, &trip, grant).await?.origin;
+    let upgraded = if trip.settings().parent.is_some() {
+        let asking = ask_parent(upstreams, request.into_parts().0, &trip, origin);
+        let late =
+            Failure::timeout("connection_timeout", "the upstream proxy did not answer in time");
+        timeout(trip.settings().dial_timeout, asking).await.map_err(|_| late)??
+    } else {
+        Upgraded { origin, read_ahead: Bytes::new() }
+    };
+    upstreams.start_tunnel(trip, client, upgraded);
+    Ok(Response::default())
+}
+
+async fn ask_parent(
+    upstreams: &Upstreams,
+    mut request: Parts,
+    trip: &Trip,
+    parent: Origin,
+) -> Result<Upgraded, Failure> {
+    let settings = trip.settings();
+    hop::outgoing(&mut request, &upstreams.via, settings.parent.as_ref(), true);
+    let mut connection =
+        Connection::open(parent, &upstreams.tasks, settings.idle_timeout, true).await?;
+    let response = connection.send(Request::from_parts(request, Upload::default())).await;
+    let failure = match response.map(|response| response.status()) {
+        Ok(status) if status.is_success() => {
+            let closed =
+                Failure::gateway("connection_terminated", "the upstream proxy closed the tunnel");
+            return connection.into_upgraded().await.ok_or(closed);
+        }
+        Ok(StatusCode::PROXY_AUTHENTICATION_REQUIRED) => Failure::PARENT_CREDENTIALS,
+        Ok(StatusCode::FORBIDDEN) => {
+            Failure::denied(StatusCode::FORBIDDEN, "the upstream proxy forbids this tunnel")
+        }
+        Ok(_) => Failure::gateway("destination_unavailable", "the upstream proxy opened no tunnel"),
+        Err(error) => {
+            Failure { detail: "the upstream proxy gave no valid response", ..error.failure }
+        }
+    };
+    drop(timeout(MAX_HOLD, connection.close()).await);
+    Err(failure)
+}

@@ -1,0 +1,55 @@
+//! Holds a request's body back until the origin answers `Expect: 100-continue`.
+
+use std::time::Duration;
+
+use http::{Request, StatusCode, header};
+use http_body::Body;
+use tokio::{sync::watch, time::timeout};
+
+use super::upload::Upload;
+
+/// Some origins never send `100 Continue`, and just wait for the body.
+const CONTINUE_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// Dropping it before consent is given calls the upload off.
+pub(crate) struct Consent(watch::Sender<Option<bool>>);
+
+impl Consent {
+    pub(crate) fn if_expected(request: &mut Request<Upload>) -> Option<Self> {
+        let expectation = request.headers().get(header::EXPECT)?;
+        if !expectation.as_bytes().eq_ignore_ascii_case(b"100-continue")
+            || request.body().is_end_stream()
+        {
+            return None;
+        }
+        let answer = watch::Sender::new(None);
+        let origin = answer.clone();
+        let timer = answer.clone();
+        hyper::ext::on_informational(request, move |response| {
+            if response.status() == StatusCode::CONTINUE {
+                settle(&origin, true);
+            }
+        });
+        request.body_mut().permission = Some(Box::pin(async move {
+            let _ = timeout(CONTINUE_TIMEOUT, timer.subscribe().wait_for(Option::is_some)).await;
+            settle(&timer, true)
+        }));
+        Some(Self(answer))
+    }
+
+    pub(crate) fn is_given(&self) -> bool {
+        *self.0.borrow() == Some(true)
+    }
+}
+
+impl Drop for Consent {
+    fn drop(&mut self) {
+        settle(&self.0, false);
+    }
+}
+
+/// The first answer stands, and is returned.
+fn settle(answer: &watch::Sender<Option<bool>>, mut given: bool) -> bool {
+    answer.send_modify(|answer| given = *answer.get_or_insert(given));
+    given
+}

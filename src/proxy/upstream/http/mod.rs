@@ -1,0 +1,14 @@
+//! HTTP/1.1 with an origin: its connections, and what changes in a message on the way.
+
+mod connection;
+mod consent;
+mod framing;
+pub(super) mod hop;
+mod pool;
+mod upload;
+
+pub(crate) use connection::MAX_HEAD_BYTES;
+pub(super) use connection::{Connection, Upgraded};
+pub(super) use consent::Consent;
+pub(super) use pool::{Pool, Reusable};
+pub(super) use upload::{BodyError, Polled, Upload};

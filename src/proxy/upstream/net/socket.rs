@@ -1,0 +1,178 @@
+//! A TCP stream that hyper can use while the proxy watches it, and later takes it back.
+
+use std::{
+    io::{self, IoSlice},
+    pin::Pin,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    },
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use futures_util::FutureExt;
+use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
+use socket2::{SockRef, TcpKeepalive};
+use tokio::{
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, Interest, ReadBuf, copy, sink},
+    net::TcpStream,
+    time::{Instant, sleep, timeout},
+};
+
+/// Finds a peer that has vanished, and keeps a NAT from forgetting a quiet tunnel.
+const KEEPALIVE: TcpKeepalive =
+    TcpKeepalive::new().with_time(Duration::from_secs(30)).with_interval(Duration::from_secs(10));
+
+pub(crate) struct Socket {
+    stream: Mutex<Option<TcpStream>>,
+    pub sent: AtomicU64,
+    pub received: AtomicU64,
+    /// Whether a write is waiting for the peer, which a slow reader can make last for long.
+    pub backed_up: AtomicBool,
+    capture: Mutex<Option<Capture>>,
+}
+
+/// A copy of what has been read.
+struct Capture {
+    bytes: Vec<u8>,
+    max_bytes: usize,
+}
+
+pub(crate) struct Io(Arc<Socket>);
+
+impl Socket {
+    pub(crate) fn new(stream: TcpStream) -> Arc<Self> {
+        // They fail only on a socket that is already dead, which the first read reports.
+        let _ = stream.set_nodelay(true);
+        let _ = SockRef::from(&stream).set_tcp_keepalive(&KEEPALIVE);
+        Arc::new(Self {
+            stream: Mutex::new(Some(stream)),
+            sent: 0.into(),
+            received: 0.into(),
+            backed_up: false.into(),
+            capture: Mutex::new(None),
+        })
+    }
+
+    pub(crate) fn io(self: &Arc<Self>) -> TokioIo<Io> {
+        TokioIo::new(Io(self.clone()))
+    }
+
+    pub(crate) fn take(&self) -> Option<TcpStream> {
+        self.stream.lock().take()
+    }
+
+    /// Keeps a copy of the next `max_bytes` that are read.
+    pub(crate) fn start_capture(&self, max_bytes: usize) {
+        *self.capture.lock() = Some(Capture { bytes: Vec::new(), max_bytes });
+    }
+
+    pub(crate) fn end_capture(&self) -> Vec<u8> {
+        self.capture.lock().take().map(|capture| capture.bytes).unwrap_or_default()
+    }
+
+    /// Whether the peer has stopped sending. It may have left, or only half-closed.
+    pub(crate) fn has_hung_up(&self) -> bool {
+        let ready = self
+            .stream
+            .lock()
+            .as_ref()
+            .and_then(|stream| stream.ready(Interest::READABLE).now_or_never());
+        matches!(ready, Some(Ok(ready)) if ready.is_read_closed())
+    }
+
+    /// Ends when no byte has moved for `limit`. Sampling the counters keeps clocks off the data path.
+    pub(crate) async fn idle_for(&self, shortest: Duration, limit: impl Fn() -> Duration) {
+        let moved = || self.sent.load(Relaxed) + self.received.load(Relaxed);
+        let interval = (shortest / 4).clamp(Duration::from_millis(5), Duration::from_secs(1));
+        let mut last_moved = moved();
+        let mut last_limit = limit();
+        let mut since = Instant::now();
+        loop {
+            sleep(interval).await;
+            if moved() != last_moved || limit() != last_limit {
+                last_moved = moved();
+                last_limit = limit();
+                since = Instant::now();
+            } else if since.elapsed() >= last_limit {
+                return;
+            }
+        }
+    }
+
+    fn with<T>(
+        &self,
+        work: impl FnOnce(Pin<&mut TcpStream>) -> Poll<io::Result<T>>,
+    ) -> Poll<io::Result<T>> {
+        match &mut *self.stream.lock() {
+            Some(stream) => work(Pin::new(stream)),
+            None => Poll::Ready(Err(io::ErrorKind::NotConnected.into())),
+        }
+    }
+
+    fn note_read(&self, read: &[u8]) {
+        self.received.fetch_add(read.len() as u64, Relaxed);
+        if let Some(Capture { bytes, max_bytes }) = &mut *self.capture.lock() {
+            bytes.extend_from_slice(&read[..read.len().min(*max_bytes - bytes.len())]);
+        }
+    }
+
+    fn note_write(&self, result: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
+        self.backed_up.store(result.is_pending(), Relaxed);
+        result.map_ok(|bytes| {
+            self.sent.fetch_add(bytes as u64, Relaxed);
+            bytes
+        })
+    }
+}
+
+/// Stops sending, then discards up to `bytes` until the peer closes too or `patience` runs out.
+pub(crate) async fn linger(mut stream: TcpStream, patience: Duration, bytes: u64) {
+    // hyper may have done this already.
+    let _ = stream.shutdown().await;
+    let _ = timeout(patience, copy(&mut stream.take(bytes), &mut sink())).await;
+}
+
+impl AsyncRead for Io {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let before = buffer.filled().len();
+        let result = self.0.with(|stream| stream.poll_read(cx, buffer));
+        result.map_ok(|()| self.0.note_read(&buffer.filled()[before..]))
+    }
+}
+
+impl AsyncWrite for Io {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.0.note_write(self.0.with(|stream| stream.poll_write(cx, bytes)))
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        self.0.note_write(self.0.with(|stream| stream.poll_write_vectored(cx, slices)))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.0.with(|stream| stream.poll_shutdown(cx))
+    }
+}

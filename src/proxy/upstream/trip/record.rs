@@ -1,0 +1,143 @@
+//! What came of one request or tunnel. It becomes a line of the access log when that ends.
+
+use std::{
+    net::SocketAddr,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    time::Duration,
+};
+
+use http::{Method, StatusCode};
+use parking_lot::Mutex;
+use tokio::{sync::SetOnce, time::Instant};
+
+/// The target of the access log's events.
+pub(crate) const ACCESS_LOG: &str = "tower_quota::proxy::access";
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Outcome {
+    /// The origin's whole response was passed on, or both sides closed the tunnel.
+    Served,
+    /// By a cap or a rate.
+    Refused,
+    /// By an access rule.
+    Denied,
+    Invalid,
+    /// The origin gave no response.
+    Failed,
+    /// Redis is down, or the proxy is stopping.
+    Unavailable,
+    /// The client left while it was queued.
+    Abandoned,
+    /// It had its slot, and ended early.
+    Interrupted,
+    TimedOut,
+    Reclaimed,
+}
+
+impl Outcome {
+    fn label(self) -> &'static str {
+        match self {
+            Self::Served => "served",
+            Self::Refused => "refused",
+            Self::Denied => "denied",
+            Self::Invalid => "invalid",
+            Self::Failed => "failed",
+            Self::Unavailable => "unavailable",
+            Self::Abandoned => "abandoned",
+            Self::Interrupted => "interrupted",
+            Self::TimedOut => "timed_out",
+            Self::Reclaimed => "reclaimed",
+        }
+    }
+}
+
+pub(crate) struct Record {
+    /// `None` without an access log.
+    request: Option<Request>,
+    arrived: Instant,
+    /// Set when it is admitted or answered.
+    wait: SetOnce<Duration>,
+    result: Mutex<Ending>,
+    /// Bytes of bodies or of the tunnel, to the origin and from it.
+    pub sent: AtomicU64,
+    pub received: AtomicU64,
+}
+
+/// No path, query or header, since any of them may hold a credential.
+struct Request {
+    client: SocketAddr,
+    method: Method,
+    host: String,
+}
+
+struct Ending {
+    outcome: Outcome,
+    status: Option<StatusCode>,
+    error: Option<&'static str>,
+}
+
+impl Record {
+    pub(crate) fn unlogged() -> Self {
+        Self {
+            request: None,
+            arrived: Instant::now(),
+            wait: SetOnce::new(),
+            result: Mutex::new(Ending { outcome: Outcome::Abandoned, status: None, error: None }),
+            sent: AtomicU64::new(0),
+            received: AtomicU64::new(0),
+        }
+    }
+
+    pub(crate) fn logged(client: SocketAddr, method: Method, host: String) -> Self {
+        let mut record = Self::unlogged();
+        record.request = Some(Request { client, method, host });
+        record
+    }
+
+    /// Ends its wait, unless that is over already. Returns how long it was.
+    pub(crate) fn stop_waiting(&self) -> Duration {
+        if let Some(&wait) = self.wait.get() {
+            return wait;
+        }
+        let wait = self.arrived.elapsed();
+        drop(self.wait.set(wait));
+        wait
+    }
+
+    pub(crate) async fn has_stopped_waiting(&self) {
+        self.wait.wait().await;
+    }
+
+    pub(crate) fn set_outcome(&self, outcome: Outcome) {
+        self.result.lock().outcome = outcome;
+    }
+
+    /// `error` is that of a response of the proxy's own.
+    pub(crate) fn set_response(&self, status: StatusCode, error: Option<&'static str>) {
+        let mut result = self.result.lock();
+        result.status = Some(status);
+        result.error = error;
+    }
+}
+
+impl Drop for Record {
+    fn drop(&mut self) {
+        let Some(request) = &self.request else { return };
+        let result = self.result.lock();
+        // Text is written as `Debug` does, which escapes control characters.
+        tracing::info!(
+            target: ACCESS_LOG,
+            client = %request.client,
+            method = request.method.as_str(),
+            host = request.host.as_str(),
+            outcome = result.outcome.label(),
+            status = result.status.map(|status| status.as_u16()),
+            error = result.error,
+            wait_ms = self.stop_waiting().as_millis(),
+            duration_ms = self.arrived.elapsed().as_millis(),
+            bytes_sent = self.sent.load(Relaxed),
+            bytes_received = self.received.load(Relaxed),
+            "access",
+        );
+    }
+}
