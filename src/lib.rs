@@ -33,7 +33,7 @@
 //! | check inside a handler, or answer in your own error format | [`Refusal`] |
 //! | test without sleeping | [`ManualClock`] |
 //!
-//! The package's `docs` folder has the manual.
+//! The [`guide`] is the manual. Its [recipes](guide::recipes) go by task.
 //!
 //! # Features
 //!
@@ -52,11 +52,13 @@
 //! | `proxy` | the `proxy` module: a forward proxy that caps connections per host |
 //! | `full` | all of these |
 
+#![cfg_attr(docsrs, feature(doc_cfg))]
 #![cfg_attr(not(test), warn(clippy::unwrap_used, clippy::expect_used))]
 
 mod algorithm;
 #[cfg(any(feature = "proxy", feature = "rules"))]
 mod config_text;
+pub mod guide;
 pub mod key;
 mod limit;
 mod middleware;
@@ -85,24 +87,3 @@ pub use store::{
 pub use store::{
     Batch, BatchOutcome, Credentials, OnFailure, Redis, RedisBuilder, RedisStore, Release,
 };
-
-/// Compiles the snippets of the manual.
-#[cfg(all(doctest, feature = "full"))]
-mod manual {
-    macro_rules! pages {
-        ($($name:ident $path:literal)*) => {$(#[doc = include_str!($path)] mod $name {})*};
-    }
-    pages! {
-        readme "../README.md"
-        algorithms "../docs/algorithms.md"
-        keys "../docs/keys.md"
-        layer "../docs/layer.md"
-        migrating "../docs/migrating.md"
-        prepay "../docs/prepay.md"
-        pacing "../docs/pacing.md"
-        proxy "../docs/proxy.md"
-        redis "../docs/redis.md"
-        responses "../docs/responses.md"
-        rules "../docs/rules.md"
-    }
-}

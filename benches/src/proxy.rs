@@ -58,7 +58,7 @@ pub fn versus_squid(report: &mut Report) -> Result<()> {
             &mut || requests(origin.port, None),
         ],
     )?;
-    report.versus("proxy, 1 KB responses, 32 connections", "k/s", &a, ("squid", &b), AtLeast(1.5));
+    report.versus("proxy, 1 KB responses, 32 connections", "k/s", &a, ("squid", &b), AtLeast(2.0));
     report.note("1 KB responses with no proxy", direct.show("k/s"));
 
     let [a, b, direct] = interleave(

@@ -15,6 +15,12 @@ use super::{
 ///
 /// Needless escapes make no difference: `%61` is `a`, and `%3d` is `%3D`. If the app decodes its
 /// cookies, also use [`percent_decoded`](Self::percent_decoded).
+///
+/// ```
+/// use tower_quota::{Limit, MemoryStore, RateLimitLayer, key};
+///
+/// let layer = RateLimitLayer::new(key::Cookie::new("sid"), MemoryStore::new(Limit::per_minute(60)));
+/// ```
 #[derive(Debug, Clone)]
 pub struct Cookie {
     pub(super) name: String,

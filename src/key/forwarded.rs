@@ -6,6 +6,12 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use http::{HeaderMap, HeaderName};
 
 /// The header in which trusted proxies name the client.
+///
+/// ```
+/// use tower_quota::key::{ForwardingHeader, Ip};
+///
+/// let client = Ip::new().trusted_hops(1).header(ForwardingHeader::CfConnectingIp);
+/// ```
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ForwardingHeader {

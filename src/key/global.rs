@@ -3,6 +3,12 @@ use http::request::Parts;
 use super::{Key, KeyError, KeyExtractor, value::Kind};
 
 /// One key for every request. It converts into that [`Key`]: `store.peek(key::Global)`.
+///
+/// ```
+/// use tower_quota::{Limit, MemoryStore, RateLimitLayer, key};
+///
+/// let layer = RateLimitLayer::new(key::Global, MemoryStore::new(Limit::concurrent(500)));
+/// ```
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Global;
 

@@ -15,6 +15,12 @@ use super::{Key, KeyError, KeyExtractor, authorization, value::Kind};
 ///
 /// In `Authorization` and `Proxy-Authorization`, the scheme's letter case, the spaces after it and
 /// the padding of `Basic` credentials make no difference.
+///
+/// ```
+/// use tower_quota::{Limit, MemoryStore, RateLimitLayer, key};
+///
+/// let layer = RateLimitLayer::new(key::Header::new("x-api-key"), MemoryStore::new(Limit::per_minute(60)));
+/// ```
 #[derive(Debug, Clone)]
 pub struct Header {
     name: HeaderName,

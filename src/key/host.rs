@@ -7,6 +7,12 @@ use super::{Key, KeyError, KeyExtractor, header::only_value, ip::unwrap_ipv4, va
 /// Keys by destination host: the request target's, or else the `Host` header's.
 ///
 /// A host is one key whatever its letter case, trailing dot, address spelling or port.
+///
+/// ```
+/// use tower_quota::{Limit, MemoryStore, RateLimitLayer, key};
+///
+/// let layer = RateLimitLayer::new(key::Host, MemoryStore::new(Limit::concurrent(25)));
+/// ```
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Host;
 

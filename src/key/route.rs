@@ -8,6 +8,12 @@ use super::{Key, KeyError, KeyExtractor, value::Kind};
 /// counts as `GET`, since it runs the same handler.
 ///
 /// Each made-up path or method is a new key, with a new quota. With axum, prefer `MatchedRoute`.
+///
+/// ```
+/// use tower_quota::{Limit, MemoryStore, RateLimitLayer, key};
+///
+/// let layer = RateLimitLayer::new((key::Route, key::Ip::new()), MemoryStore::new(Limit::per_minute(60)));
+/// ```
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Route;
 

@@ -5,6 +5,12 @@ use http::request::Parts;
 use super::{Key, KeyError, KeyExtractor};
 
 /// Keys by the [`UserId`] extension. The auth layer that sets it must run before the limiter.
+///
+/// ```
+/// use tower_quota::{Limit, MemoryStore, RateLimitLayer, key};
+///
+/// let layer = RateLimitLayer::new(key::User.or(key::Ip::new()), MemoryStore::new(Limit::per_minute(60)));
+/// ```
 #[derive(Debug, Clone, Copy, Default)]
 pub struct User;
 

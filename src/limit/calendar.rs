@@ -12,6 +12,12 @@ const UNANCHORED: civil::DateTime = civil::datetime(2024, 1, 1, 0, 0, 0, 0);
 const LATEST_ANCHOR: i64 = 7_258_118_400;
 
 /// The window of a [`Limit::calendar`](crate::Limit::calendar).
+///
+/// ```
+/// use tower_quota::{Calendar, Limit};
+///
+/// assert_eq!(Limit::calendar(1_000, Calendar::Month), "1000/month".parse().unwrap());
+/// ```
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Calendar {

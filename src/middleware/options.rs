@@ -70,6 +70,13 @@ pub(super) struct Clause {
 }
 
 /// What the layer does with a request that lacks its key.
+///
+/// ```
+/// use tower_quota::{Limit, MemoryStore, MissingKey, RateLimitLayer};
+///
+/// let layer = RateLimitLayer::bearer(MemoryStore::new(Limit::per_minute(60)))
+///     .on_missing_key(MissingKey::Reject(http::StatusCode::UNAUTHORIZED));
+/// ```
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum MissingKey {

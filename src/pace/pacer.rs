@@ -77,8 +77,8 @@ impl Pacer {
             store,
             extractor: Arc::new(key::Host),
             costs: Vec::new(),
-            max_wait: Duration::from_mins(1),
-            max_pause: Duration::from_hours(1),
+            max_wait: Duration::from_secs(60),
+            max_pause: Duration::from_secs(3_600),
             lines: Arc::default(),
         }
     }

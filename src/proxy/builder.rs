@@ -12,7 +12,17 @@ use crate::{Limit, OnFailure, RedisBuilder, key::IpNet};
 /// Longer timeouts are cut to this, which keeps sums of them from overflowing.
 const LONGEST: Duration = Duration::from_secs(365 * 86_400);
 
-/// Options for a [`Proxy`]. The [module](super) has an example.
+/// Options for a [`Proxy`].
+///
+/// ```
+/// use std::time::Duration;
+/// use tower_quota::proxy::Proxy;
+///
+/// let builder = Proxy::builder()
+///     .max_connections(5)
+///     .queue(Duration::from_secs(10))
+///     .reclaim_idle(Duration::from_secs(1));
+/// ```
 #[derive(Clone)]
 #[must_use]
 pub struct ProxyBuilder {

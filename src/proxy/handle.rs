@@ -13,7 +13,16 @@ use super::{
 /// A running proxy. Dropping it closes every connection at once; [`stop`](Self::stop) is graceful.
 ///
 /// A new cap applies to new and queued requests. Open connections go on, and count against it.
-/// The [module](super) has an example.
+///
+/// ```
+/// use tower_quota::proxy::Proxy;
+///
+/// # #[tokio::main] async fn main() -> Result<(), tower_quota::proxy::ProxyError> {
+/// let proxy = Proxy::builder().bind(([127, 0, 0, 1], 0)).start().await?;
+/// proxy.set_host_limit("api.example.com".parse()?, 5);
+/// assert_eq!(proxy.active_connections("api.example.com").await?, 0);
+/// # Ok(()) }
+/// ```
 #[must_use = "dropping a proxy stops it"]
 pub struct Proxy {
     pub(super) node: Arc<Node>,

@@ -15,6 +15,8 @@
 //! proxy.stop(Duration::from_secs(10)).await;
 //! # Ok(()) }
 //! ```
+//!
+//! The [guide](crate::guide::proxy) says what is counted, and how to run it as a program.
 
 // Imports run one way: cli → builder → handle → server → upstream → settings. None of them uses
 // anything of this crate but its public API.

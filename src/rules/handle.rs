@@ -13,6 +13,16 @@ use crate::{
 /// Limits by method and path, in rules format 1. Clones share their rules.
 ///
 /// It deserializes from any serde format, so it can be a field of an app's own configuration.
+///
+/// ```no_run
+/// use tower_quota::{Limit, MemoryStore, rules::Rules};
+///
+/// let rules = Rules::load("rules.toml")?;
+/// let layer = rules.layer(MemoryStore::new(Limit::unlimited()));
+/// // Later, while the layer runs:
+/// rules.replace(Rules::load("rules.toml")?);
+/// # Ok::<(), tower_quota::rules::RulesError>(())
+/// ```
 #[derive(Clone)]
 pub struct Rules(Arc<ArcSwap<Table>>);
 

@@ -17,7 +17,7 @@
 //! # Ok::<(), tower_quota::rules::RulesError>(())
 //! ```
 //!
-//! `docs/rules.md` in the package describes the file.
+//! The [guide](crate::guide::rules) describes the file.
 
 mod build;
 mod error;

@@ -15,6 +15,16 @@ use crate::{
 };
 
 /// One check, made when it is awaited. From [`StoreExt::check`](crate::StoreExt::check).
+///
+/// ```
+/// use tower_quota::{Limit, MemoryStore, StoreExt};
+///
+/// # #[tokio::main] async fn main() -> Result<(), tower_quota::StoreError> {
+/// let store = MemoryStore::new(Limit::per_hour(10));
+/// let decision = store.check("ada").cost(30).limit(Limit::per_hour(100)).await?;
+/// assert_eq!(decision.remaining(), 70);
+/// # Ok(()) }
+/// ```
 #[derive(Debug)]
 #[must_use = "a check does nothing until it is awaited"]
 pub struct Check<'a, S> {

@@ -27,6 +27,13 @@ pub(crate) const UNLIMITED: u64 = u64::MAX;
 /// everything.
 ///
 /// As text, and with serde, limits have `;` between them: `10/s; 1000/day`.
+///
+/// ```
+/// use tower_quota::{Limit, Limits};
+///
+/// let plan = Limits::from([Limit::per_second(10), Limit::per_day(1_000)]);
+/// assert_eq!(plan, "10/s; 1000/day".parse().unwrap());
+/// ```
 #[derive(Clone)]
 pub struct Limits(Arc<Shared>);
 

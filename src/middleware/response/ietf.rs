@@ -17,6 +17,12 @@ const STATUS: HeaderName = HeaderName::from_static("ratelimit");
 const MAX_INTEGER: u64 = 999_999_999_999_999;
 
 /// A version of the IETF draft "RateLimit header fields for HTTP", which still changes.
+///
+/// ```
+/// use tower_quota::{Headers, IetfDraft};
+///
+/// let headers = Headers::new().ietf(IetfDraft::V11);
+/// ```
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum IetfDraft {

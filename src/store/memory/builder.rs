@@ -4,6 +4,12 @@ use super::{MemoryStore, janitor, table::Table};
 use crate::store::{Limits, ManualClock, clock::Clock};
 
 /// Options for a [`MemoryStore`].
+///
+/// ```
+/// use tower_quota::{Limit, MemoryStore};
+///
+/// let store = MemoryStore::builder(Limit::per_minute(60)).max_keys(50_000).build();
+/// ```
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct MemoryStoreBuilder {

@@ -18,6 +18,19 @@ use crate::{
 /// [`limits`](Self::limits) has the figures of every limit. The decision's own figures are those of
 /// the tightest limit that has no [unit](crate::Limit::unit): the one with least left, among those
 /// that refused if any did.
+///
+/// ```
+/// use tower_quota::{Limit, MemoryStore, StoreExt};
+///
+/// # #[tokio::main] async fn main() -> Result<(), tower_quota::StoreError> {
+/// let decision = MemoryStore::new(Limit::per_hour(10)).check("ada").await?;
+/// match decision.retry_after() {
+///     _ if decision.is_allowed() => println!("{} left", decision.remaining()),
+///     Some(wait) => println!("come back in {wait:?}"),
+///     None => println!("this can never pass"),
+/// }
+/// # Ok(()) }
+/// ```
 #[derive(Debug, Clone)]
 #[must_use = "a check can be refused: look at `is_allowed`"]
 pub struct Decision {

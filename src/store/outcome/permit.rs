@@ -4,6 +4,18 @@ use std::{fmt, sync::Arc};
 ///
 /// The layer also puts it in the request's extensions, so that a handler can keep the slot for a
 /// WebSocket or a tunnel that outlives the response.
+///
+/// ```
+/// use tower_quota::{Limit, MemoryStore, StoreExt};
+///
+/// # #[tokio::main] async fn main() -> Result<(), tower_quota::StoreError> {
+/// let jobs = MemoryStore::new(Limit::concurrent(1));
+/// let permit = jobs.check("reports").await?.into_permit();
+/// assert!(!jobs.check("reports").await?.is_allowed());
+/// drop(permit);
+/// assert!(jobs.check("reports").await?.is_allowed());
+/// # Ok(()) }
+/// ```
 #[derive(Clone)]
 #[must_use = "dropping a permit frees its slot"]
 pub struct Permit(Arc<dyn Hold>);

@@ -125,7 +125,8 @@ impl RedisBuilder {
         self
     }
 
-    /// Whether to send each key in a call of its own, without asking the server if that is needed.
+    /// With `true`, sends each key in a call of its own, without asking the server if that is needed.
+    /// `false` is the default, and leaves that to the server's answer.
     ///
     /// At each connect a probe finds out whether the address hides several shards, so this is only
     /// for a proxy that the probe gets wrong. It takes more of Redis's CPU, and joint keys are then

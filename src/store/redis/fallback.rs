@@ -10,6 +10,14 @@ use crate::{
 };
 
 /// What a [`RedisStore`](crate::RedisStore) answers when Redis fails or misses its deadline.
+///
+/// ```
+/// use tower_quota::{Limit, OnFailure, Redis, RedisStore};
+///
+/// fn logins(redis: &Redis) -> RedisStore {
+///     RedisStore::new(redis, "login", Limit::per_minute(5)).on_failure(OnFailure::Deny)
+/// }
+/// ```
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 #[non_exhaustive]
 pub enum OnFailure {

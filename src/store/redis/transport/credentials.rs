@@ -4,6 +4,11 @@ use futures_util::{FutureExt, future::BoxFuture};
 use redis::{ErrorKind, RedisResult};
 
 /// What to log in to Redis with. See [`RedisBuilder::credentials`](crate::RedisBuilder::credentials).
+///
+/// ```
+/// let credentials = tower_quota::Credentials::new("a token").user("app");
+/// assert!(!format!("{credentials:?}").contains("a token"));
+/// ```
 #[derive(Clone)]
 pub struct Credentials {
     pub(super) user: Option<String>,
