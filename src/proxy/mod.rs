@@ -18,8 +18,8 @@
 //!
 //! The [guide](crate::guide::proxy) says what is counted, and how to run it as a program.
 
-// Imports run one way: cli → builder → handle → server → upstream → settings. None of them uses
-// anything of this crate but its public API.
+// Imports run one way: cli → builder → handle → server → upstream → settings. They use only this
+// crate's public API, and its decoding of config files.
 
 mod builder;
 mod cli;

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use toml::{
     Spanned,
-    de::{DeTable, DeValue},
+    de::{DeString, DeTable, DeValue},
 };
 
 use super::{
@@ -13,68 +13,110 @@ use super::{
 };
 use crate::config_text::{decode, line_of, typing_hint};
 
-pub(super) fn read(path: &Path) -> Result<Vec<Given>, String> {
-    let bytes = std::fs::read(path)
-        .map_err(|error| format!("cannot read the config file {}: {error}", path.display()))?;
-    let on_line = |line: usize| format!("{}, line {line}", path.display());
-    let text = decode(&bytes)
-        .map_err(|line| format!("{}: not valid text; save the file as UTF-8", on_line(line)))?;
-    // What a failed copy or a save in progress leaves; on a reload it would lift every cap.
-    if text.trim().is_empty() {
-        return Err(format!("the config file {} is empty", path.display()));
-    }
-    let place = |offset: usize| on_line(line_of(&text, offset));
+struct ConfigFile<'a> {
+    path: &'a Path,
+    text: String,
+}
 
-    let table = DeTable::parse(&text).map_err(|error| {
-        let offset = error.span().map_or(0, |span| span.start);
-        format!("{}: {}", place(offset), explain(&text, offset, error.message()))
-    })?;
-    let mut given = Vec::<Given>::new();
-    for (key, value) in table.get_ref() {
-        let (written, at) = (key.get_ref(), place(key.span().start));
-        let Some(setting) = setting_named(written) else {
-            return Err(format!(
-                "{at}: unknown setting {written:?}; the keys are the flags of --help, without a [section]"
-            ));
-        };
-        if given.iter().any(|earlier| earlier.setting.name == setting.name) {
-            return Err(format!("{at}: {} is set twice", setting.name));
-        }
-        let mut texts = Vec::new();
-        match value.get_ref() {
-            DeValue::Table(hosts) if setting.is_by_host() => {
-                if let Some(stray) = hosts.keys().find(|key| {
-                    setting_named(key.get_ref()).is_some()
-                        && !matches!(hosts.get(*key).map(Spanned::get_ref), Some(DeValue::Table(_)))
-                }) {
-                    return Err(format!(
-                        "{}: {} must come before [{}]",
-                        place(stray.span().start),
-                        stray.get_ref(),
-                        setting.name
-                    ));
-                }
-                flatten("", hosts, &mut texts);
-            }
-            DeValue::Array(items) if items.is_empty() && setting.is_list() => {
-                texts.push((value.span().start, Some(String::new())))
-            }
-            DeValue::Array(items) if setting.is_list() => {
-                texts.extend(items.iter().map(|item| (item.span().start, scalar(item))))
-            }
-            _ => texts.push((value.span().start, scalar(value))),
-        }
-        for (offset, text) in texts {
-            let source = format!("{}: {}", place(offset), setting.name);
-            given.push(Given {
-                setting,
-                text: text
-                    .ok_or_else(|| format!("{source}: expected text, a number, true or false"))?,
-                source,
-            });
+/// One value as text, or `None` for a kind that no setting takes.
+struct Item {
+    offset: usize,
+    text: Option<String>,
+}
+
+pub(super) fn read(path: &Path) -> Result<Vec<Given>, String> {
+    let file = ConfigFile::open(path)?;
+    let mut given = Vec::new();
+    for (key, value) in file.parse()?.get_ref() {
+        let setting = file.setting_of(key, &given)?;
+        for Item { offset, text } in file.items_of(setting, value)? {
+            let source = format!("{}: {}", file.place(offset), setting.name);
+            let text =
+                text.ok_or_else(|| format!("{source}: expected text, a number, true or false"))?;
+            given.push(Given { setting, text, source });
         }
     }
     Ok(given)
+}
+
+impl<'a> ConfigFile<'a> {
+    fn open(path: &'a Path) -> Result<Self, String> {
+        let name = path.display();
+        let bytes = std::fs::read(path)
+            .map_err(|error| format!("cannot read the config file {name}: {error}"))?;
+        let text = decode(&bytes).map_err(|line| {
+            format!("{name}, line {line}: not valid text; save the file as UTF-8")
+        })?;
+        // What a failed copy or a save in progress leaves; on a reload it would lift every cap.
+        if text.trim().is_empty() {
+            return Err(format!("the config file {name} is empty"));
+        }
+        Ok(Self { path, text })
+    }
+
+    fn parse(&self) -> Result<Spanned<DeTable<'_>>, String> {
+        DeTable::parse(&self.text).map_err(|error| {
+            let offset = error.span().map_or(0, |span| span.start);
+            format!("{}: {}", self.place(offset), explain(&self.text, offset, error.message()))
+        })
+    }
+
+    fn setting_of(
+        &self,
+        key: &Spanned<DeString<'_>>,
+        earlier: &[Given],
+    ) -> Result<&'static Setting, String> {
+        let place = self.place(key.span().start);
+        let Some(setting) = setting_named(key.get_ref()) else {
+            return Err(format!(
+                "{place}: unknown setting {:?}; the keys are the flags of --help, without a [section]",
+                key.get_ref()
+            ));
+        };
+        if earlier.iter().any(|given| given.setting.name == setting.name) {
+            return Err(format!("{place}: {} is set twice", setting.name));
+        }
+        Ok(setting)
+    }
+
+    fn items_of(
+        &self,
+        setting: &Setting,
+        value: &Spanned<DeValue<'_>>,
+    ) -> Result<Vec<Item>, String> {
+        Ok(match value.get_ref() {
+            DeValue::Table(hosts) if setting.is_by_host() => {
+                self.reject_stray_settings(setting, hosts)?;
+                host_rules("", hosts)
+            }
+            DeValue::Array(values) if setting.is_list() && values.is_empty() => {
+                vec![Item { offset: value.span().start, text: Some(String::new()) }]
+            }
+            DeValue::Array(values) if setting.is_list() => values.iter().map(item).collect(),
+            _ => vec![item(value)],
+        })
+    }
+
+    /// To TOML, a setting that is written below a table of hosts is one more host.
+    fn reject_stray_settings(&self, table: &Setting, hosts: &DeTable<'_>) -> Result<(), String> {
+        for (key, value) in hosts {
+            if setting_named(key.get_ref()).is_some()
+                && !matches!(value.get_ref(), DeValue::Table(_))
+            {
+                let place = self.place(key.span().start);
+                return Err(format!(
+                    "{place}: {} must come before [{}]",
+                    key.get_ref(),
+                    table.name
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    fn place(&self, offset: usize) -> String {
+        format!("{}, line {}", self.path.display(), line_of(&self.text, offset))
+    }
 }
 
 fn setting_named(written: &str) -> Option<&'static Setting> {
@@ -92,15 +134,23 @@ fn explain(text: &str, offset: usize, message: &str) -> String {
     format!("{key}{message} ({hint})")
 }
 
-/// An unquoted `api.example.com = 5` is a chain of nested tables to TOML.
-fn flatten(prefix: &str, hosts: &DeTable<'_>, texts: &mut Vec<(usize, Option<String>)>) {
+/// As `HOST=VALUE`. An unquoted `api.example.com = 5` is a chain of nested tables to TOML.
+fn host_rules(prefix: &str, hosts: &DeTable<'_>) -> Vec<Item> {
+    let mut rules = Vec::new();
     for (key, value) in hosts {
         let host = format!("{prefix}{}", key.get_ref());
-        match value.get_ref() {
-            DeValue::Table(rest) => flatten(&format!("{host}."), rest, texts),
-            _ => texts.push((value.span().start, scalar(value).map(|cap| format!("{host}={cap}")))),
+        if let DeValue::Table(rest) = value.get_ref() {
+            rules.extend(host_rules(&format!("{host}."), rest));
+        } else {
+            let text = scalar(value).map(|text| format!("{host}={text}"));
+            rules.push(Item { offset: value.span().start, text });
         }
     }
+    rules
+}
+
+fn item(value: &Spanned<DeValue<'_>>) -> Item {
+    Item { offset: value.span().start, text: scalar(value) }
 }
 
 fn scalar(value: &Spanned<DeValue<'_>>) -> Option<String> {

@@ -10,7 +10,7 @@ use super::{redis::RedisOptions, values::*};
 use crate::proxy::{builder::ProxyBuilder, handle::Proxy};
 
 pub(super) const VARIABLE_PREFIX: &str = "QUOTA_PROXY_";
-/// The settings that also have dprl's variable, or a usual one.
+/// The settings that also have a usual variable, or that of dprl, a Go proxy that this can replace.
 const OTHER_VARIABLES: [(&str, &str); 7] = [
     ("port", "DPRL_PORT"),
     ("max-connections", "DPRL_MAX_CONNECTIONS"),
@@ -97,7 +97,7 @@ pub(super) const SETTINGS: &[Setting] = settings! {
     "queue" "TIME" "Wait this long for a turn before refusing [default: 0s]"
         |o, text| o.proxy.settings.queue = duration(text, 0)?;
     "reclaim-idle" "TIME" "Close a tunnel that has been idle this long, for a request that waits [default: off]"
-        |o, text| o.proxy.settings.reclaim_idle = Some(duration(text, 1)?);
+        |o, text| o.proxy.settings.reclaim_idle = duration_or_off(text)?;
     "upstream-proxy" "URL" "Send everything through this proxy: http://[user:password@]host:port"
         |o, text| o.proxy.settings.parent = Some(upstream_proxy(text)?);
     "access-log" "BOOL" "Log a line for each request or tunnel, at any log level"

@@ -71,6 +71,10 @@ pub(super) fn duration(text: &str, least_ms: u64) -> Parsed<Duration> {
     })
 }
 
+pub(super) fn duration_or_off(text: &str) -> Parsed<Option<Duration>> {
+    if text.eq_ignore_ascii_case("off") { Ok(None) } else { duration(text, 1).map(Some) }
+}
+
 pub(super) fn status(text: &str) -> Parsed<StatusCode> {
     let status =
         text.parse::<StatusCode>().ok().filter(|status| (400..600).contains(&status.as_u16()));

@@ -72,6 +72,9 @@ fn secret_in(path: &str, name: &str) -> Result<String, String> {
     if text.trim().is_empty() {
         return Err(format!("{name}: {path} is empty"));
     }
+    if text.trim_end().contains('\n') {
+        return Err(format!("{name}: {path} has several lines, where one secret was expected"));
+    }
     Ok(text)
 }
 

@@ -1,6 +1,10 @@
 //! Settings that are valid, but probably do not do what was meant.
 
-use super::{given::Given, options::Options, variables};
+use super::{
+    given::Given,
+    options::{Options, VARIABLE_PREFIX},
+    variables,
+};
 
 const PROXY_VARIABLES: [&str; 6] =
     ["HTTP_PROXY", "HTTPS_PROXY", "ALL_PROXY", "http_proxy", "https_proxy", "all_proxy"];
@@ -14,9 +18,16 @@ pub(super) fn about(options: &Options, given: &[&Given]) -> Vec<String> {
             "nothing is limited: set max-connections, host-limit, rate or host-rate".to_owned(),
         );
     }
-    for name in ["QUOTA_PROXY_AUTH", "QUOTA_PROXY_AUTH_FILE"] {
-        if settings.credentials.is_none() && variables::is_empty(name) {
-            warnings.push(format!("{name} is empty, so the proxy runs with no authentication"));
+    let guards = [
+        ("AUTH", settings.credentials.is_some(), "the proxy runs with no authentication"),
+        ("UPSTREAM_PROXY", settings.parent.is_some(), "traffic goes straight to its origins"),
+        ("ALLOW_CLIENT", !settings.clients.is_empty(), "every private client is served"),
+    ];
+    for (name, _, result) in guards.into_iter().filter(|&(_, is_set, _)| !is_set) {
+        for name in [format!("{VARIABLE_PREFIX}{name}"), format!("{VARIABLE_PREFIX}{name}_FILE")] {
+            if variables::is_empty(&name) {
+                warnings.push(format!("{name} is empty, so {result}"));
+            }
         }
     }
     let is_set = |name: &&str| matches!(variables::value_of(name), Ok(Some(_)));

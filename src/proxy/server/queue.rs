@@ -61,17 +61,15 @@ impl Queue {
     async fn departure(&self, trip: &Trip) -> Departure {
         let _counted = self.waiters.token();
         let client_leaves = async {
-            let mut announcement = None;
-            loop {
+            sleep(POLL_INTERVAL).await;
+            while !trip.client.has_hung_up() {
                 sleep(POLL_INTERVAL).await;
-                if trip.client.has_hung_up() {
-                    return Departure::ClientLeft;
-                }
-                if announcement.is_none() {
-                    announcement = self.reclaimer.announce_waiter(&trip.key).await;
-                }
             }
         };
-        self.ending.run_until_cancelled(client_leaves).await.unwrap_or(Departure::ProxyStops)
+        tokio::select! {
+            () = client_leaves => Departure::ClientLeft,
+            () = self.ending.cancelled() => Departure::ProxyStops,
+            never = self.reclaimer.announce_waiter(&trip.key) => match never {},
+        }
     }
 }

@@ -2,8 +2,10 @@
 //!
 //! A waiter says so by holding a slot in a store of its own. A proxy takes a slot there too for each
 //! tunnel that it closes, under a limit of the number of waiters. So a fleet closes one for each.
+//! The slots of a crashed proxy last for a whole lease, so waiters also leave a heartbeat there.
 
 use std::{
+    convert::Infallible,
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
@@ -16,7 +18,7 @@ use tokio::time::sleep;
 
 use super::stores::Stores;
 use crate::{
-    AnyStore, Limit, Permit, StoreError, StoreExt,
+    AnyStore, Decision, Limit, Permit, StoreError, StoreExt,
     proxy::{
         settings::{LiveSettings, UNCAPPED, slots},
         upstream::{
@@ -32,6 +34,11 @@ const INTERVAL: Duration = Duration::from_millis(100);
 const HOSTS_PER_INTERVAL: usize = 200;
 /// For a waiter to find the freed slot, and to stop saying that it waits.
 const HANDOVER: Duration = Duration::from_millis(250);
+/// A request that has its answer by then was not waiting in line.
+const FIRST_HEARTBEAT: Duration = Duration::from_millis(50);
+const HEARTBEAT: Duration = Duration::from_millis(400);
+/// A heartbeat counts for this long.
+const LATELY: Duration = Duration::from_secs(1);
 /// A refusal beside a tunnel that has been idle this long earns a warning.
 const WORTH_A_WARNING: Duration = Duration::from_secs(1);
 
@@ -63,10 +70,20 @@ impl Reclaimer {
         }
     }
 
-    /// Tells the fleet that a request waits for `key`, until the permit is dropped.
-    pub(super) async fn announce_waiter(&self, key: &str) -> Option<Permit> {
-        self.settings.current().settings.reclaim_idle?;
-        self.waiting.check(key).limit(waiters()).await.ok()?.into_permit()
+    /// Tells the fleet that a request waits for `key`, until this future is dropped.
+    pub(super) async fn announce_waiter(&self, key: &str) -> Infallible {
+        let mut slot = None;
+        sleep(FIRST_HEARTBEAT).await;
+        loop {
+            if self.settings.current().settings.reclaim_idle.is_some() {
+                if slot.is_none() {
+                    let taken = self.waiting.check(key).limit(waiters()).await;
+                    slot = taken.ok().and_then(Decision::into_permit);
+                }
+                drop(self.waiting.check(key).limit(heartbeats()).await);
+            }
+            sleep(HEARTBEAT).await;
+        }
     }
 
     /// For a request that was refused for want of a connection.
@@ -106,8 +123,9 @@ impl Reclaimer {
     }
 
     async fn reclaim(&self, key: &str, cap: u32, idle: Duration) -> Result<(), StoreError> {
-        let waiters =
-            UNCAPPED.saturating_sub(self.waiting.peek(key).limit(waiters()).await?.remaining());
+        let signs = self.waiting.peek(key).limit([waiters(), heartbeats()]).await?;
+        let counts = signs.limits().map(|sign| UNCAPPED.saturating_sub(sign.remaining()));
+        let waiters = counts.min().unwrap_or(0);
         // With a slot free, they wait for the rate or are about to take it.
         if waiters == 0 || self.connections.peek(key).limit(slots(cap.into())).await?.is_allowed() {
             return Ok(());
@@ -133,6 +151,10 @@ impl Reclaimer {
             drop(turn);
         });
     }
+}
+
+fn heartbeats() -> Limit {
+    Limit::sliding_window(UNCAPPED, LATELY).named("heartbeats")
 }
 
 fn waiters() -> Limit {

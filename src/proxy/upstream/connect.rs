@@ -57,6 +57,10 @@ async fn ask_parent(
         Ok(StatusCode::FORBIDDEN) => {
             Failure::denied(StatusCode::FORBIDDEN, "the upstream proxy forbids this tunnel")
         }
+        Ok(status @ StatusCode::TOO_MANY_REQUESTS) => Failure {
+            status,
+            ..Failure::gateway("http_request_denied", "the upstream proxy is limiting this one")
+        },
         Ok(_) => Failure::gateway("destination_unavailable", "the upstream proxy opened no tunnel"),
         Err(error) => {
             Failure { detail: "the upstream proxy gave no valid response", ..error.failure }

@@ -15,7 +15,7 @@ use hyper::body::Incoming;
 use tokio::time::timeout;
 
 use super::{
-    http::{BodyError, Consent, Polled, Reusable},
+    http::{BodyError, Expect, Polled, Reusable},
     net::LINGER,
     trip::{Outcome, Trip},
     upstreams::Upstreams,
@@ -30,14 +30,14 @@ pub(crate) struct Exchange {
     pub(super) trip: Arc<Trip>,
     pub(super) in_use: Reusable,
     pub(super) may_pool: bool,
-    pub(super) consent: Option<Consent>,
+    pub(super) expect: Option<Expect>,
 }
 
 impl Exchange {
     /// Pools or closes the connection. If that takes time, returns what to wait for.
     pub(super) fn end(self) -> Option<BoxFuture<'static, ()>> {
-        let Self { upstreams, trip, mut in_use, may_pool, consent } = self;
-        drop(consent);
+        let Self { upstreams, trip, mut in_use, may_pool, expect } = self;
+        drop(expect);
         trip.record.set_outcome(Outcome::Served);
         if may_pool && in_use.connection.is_ready() {
             in_use = upstreams.pool.put(&trip, in_use)?;

@@ -10,7 +10,7 @@ use tokio::time::timeout;
 use super::{
     dial::dial,
     download::{Download, Exchange, MAX_HOLD},
-    http::{Connection, Consent, Reusable, Upload, hop},
+    http::{Connection, Expect, Reusable, Upload, hop},
     trip::{Failure, Trip},
     upstreams::{Grant, Upstreams},
 };
@@ -32,7 +32,7 @@ pub(crate) async fn forward(
     let upgrades = hop::outgoing(&mut parts, &upstreams.via, parent, keeps_alive);
     let may_pool = keeps_alive && !upgrades;
     let mut request = Request::from_parts(parts, Upload::new(body, &trip.record));
-    let consent = Consent::if_expected(&mut request);
+    let expect = Expect::of(&mut request);
 
     let pooled = if may_pool { upstreams.pool.take(&trip) } else { None };
     let (response, in_use) = send(&upstreams, request, pooled, &trip, grant, upgrades).await?;
@@ -50,11 +50,11 @@ pub(crate) async fn forward(
         return Ok(Response::from_parts(parts, Download::default()));
     }
     // Whether the client will still send its body is unknown, so the connection cannot go on.
-    if consent.as_ref().is_some_and(|consent| !consent.is_given()) {
+    if expect.as_ref().is_some_and(|expect| !expect.may_continue()) {
         parts.headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
     }
 
-    let exchange = Exchange { upstreams, trip, in_use, may_pool, consent };
+    let exchange = Exchange { upstreams, trip, in_use, may_pool, expect };
     if !body.is_end_stream() {
         return Ok(Response::from_parts(parts, Download::Streaming(body, exchange)));
     }

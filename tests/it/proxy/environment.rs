@@ -51,6 +51,7 @@ fn no_setting_is_ignored_in_silence() {
     for (variables, warning) in [
         (&[("QUOTA_PROXY_MAX_CONECTIONS", "1")][..], "QUOTA_PROXY_MAX_CONECTIONS is not a setting"),
         (&[("QUOTA_PROXY_AUTH", "")], "runs with no authentication"),
+        (&[("QUOTA_PROXY_UPSTREAM_PROXY_FILE", "")], "straight to its origins"),
         (&[address, url], "REDIS_ADDR (redis-addr) is ignored, as REDIS_URL"),
         (&[("REDIS_PASSWORD", "hunter2")], "as no Redis is set"),
         (&[("HTTP_PROXY", "http://a:hunter2@egress")], "HTTP_PROXY is ignored"),
@@ -97,8 +98,12 @@ async fn secrets_come_from_files_and_may_end_in_a_newline() {
         );
         assert!(Wire::open(proxy, &request).await.head().await.starts_with("HTTP/1.1 200"));
     }
-    let empty = file("\n");
-    for (path, cause) in [(path(&empty), "is empty"), ("missing".to_owned(), "cannot read")] {
+    let (empty, two) = (file("\n"), file("ada:pw\nbob:pw\n"));
+    for (path, cause) in [
+        (path(&empty), "is empty"),
+        (path(&two), "several lines"),
+        ("missing".to_owned(), "cannot read"),
+    ] {
         let (code, message) = check("", &[("QUOTA_PROXY_AUTH_FILE", &path)]);
         assert!(code == 2 && message.contains("QUOTA_PROXY_AUTH_FILE") && message.contains(cause));
     }

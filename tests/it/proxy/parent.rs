@@ -47,6 +47,7 @@ async fn the_parent_gets_its_own_credentials_and_resolves_the_name() {
 async fn trouble_with_the_parent_is_named() {
     let origin = Origin::start().await;
     let strict = builder().basic_auth("ada", "pw").connect_ports(1..=1).start().await.unwrap();
+    let full = builder().rate(tower_quota::Limit::per_hour(0)).start().await.unwrap();
     let strict = strict.local_addr();
     let (tunnel, plain) =
         (format!("CONNECT {}", origin.http), format!("GET http://{}/", origin.http));
@@ -54,6 +55,7 @@ async fn trouble_with_the_parent_is_named() {
         (format!("http://{strict}"), &tunnel, 502, "wants other credentials"),
         (format!("http://ada:no@{strict}"), &plain, 502, "wants other credentials"),
         (format!("http://ada:pw@{strict}"), &tunnel, 403, "upstream proxy forbids"),
+        (full.url(), &tunnel, 429, "upstream proxy is limiting"),
         (format!("http://127.0.0.1:{}", free_port()), &plain, 502, "connect to the upstream proxy"),
     ] {
         let proxy = below(&parent).start().await.unwrap();

@@ -354,6 +354,7 @@ async fn a_malformed_header_line_is_dropped_unless_it_bears_on_the_length() {
         ("200 OK|Content-Length: 2|no colon", true),
         ("200 OK|Content-Length : 2|X-Expose: a,| Content-Length", true),
         ("200 OK|Content Length: 2", false),
+        ("200 OK|no colon| Content-Length: 2", false),
         ("200 OK| Content-Length: 2", false),
         ("200 OK|Content-Length: 2|Transfer-Encoding chunked", false),
         ("200 OK|Content-Length: 2|Content-Length: 9\u{1}", false),
@@ -401,8 +402,10 @@ async fn a_url_with_a_password_is_refused_for_that() {
 #[tokio::test]
 async fn an_upgrade_to_h2c_keeps_its_settings() {
     let bench = Bench::new(builder()).await;
-    let headers = "Connection: Upgrade, HTTP2-Settings|Upgrade: h2c|HTTP2-Settings: AAMA||";
-    for (version, count) in [("1.1", 2), ("1.0", 0)] {
+    for (version, settings, count) in
+        [("1.1", "HTTP2-Settings: AAMA|", 2), ("1.0", "HTTP2-Settings: AAMA|", 0), ("1.1", "", 0)]
+    {
+        let headers = format!("Connection: Upgrade, HTTP2-Settings|Upgrade: h2c|{settings}|");
         let (_client, mut origin) =
             bench.both(&format!("GET http://@/ HTTP/{version}|{headers}")).await;
         let head = origin.head().await.to_lowercase();

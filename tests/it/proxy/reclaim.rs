@@ -81,6 +81,62 @@ async fn a_client_that_waits_for_its_answer_keeps_its_tunnel() {
     assert!(answer.starts_with("HTTP/1.1 200") && status == 200);
 }
 
+/// A TLS record of this kind, whose body starts with `first`.
+fn record(kind: u8, first: u8, length: u16) -> Vec<u8> {
+    let [high, low] = length.to_be_bytes();
+    [vec![kind, 3, 3, high, low], vec![first; length.into()]].concat()
+}
+
+#[tokio::test]
+async fn tickets_are_known_after_a_second_hello_and_with_a_client_certificate() {
+    let (hello, data) = (record(22, 2, 100), |length| record(23, 0, length));
+    let cases = [
+        (vec![hello.clone(), hello.clone(), [data(250), data(250)].concat()], false),
+        (vec![hello.clone(), [data(1_500), data(1_500)].concat()], false),
+        (vec![hello.clone(), [data(250), data(250), data(90)].concat()], true),
+        (vec![hello.clone(), data(1_500)], true),
+    ];
+    for (answers, is_idle) in cases {
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let proxy = reclaiming(1).queue(ms(1_500)).start().await.unwrap();
+        let address = listener.local_addr().unwrap();
+        let (_, mut client) = connect(proxy.local_addr(), address).await;
+        let mut origin = listener.accept().await.unwrap().0;
+        for answer in &answers {
+            client.0.write_all(&hello).await.unwrap();
+            origin.read_exact(&mut hello.clone()).await.unwrap();
+            origin.write_all(answer).await.unwrap();
+            client.0.read_exact(&mut answer.clone()).await.unwrap();
+        }
+        let waiter = tokio::spawn(connect(proxy.local_addr(), address));
+        if is_idle {
+            assert_eq!(client.rest().await, "");
+        } else {
+            assert_eq!(waiter.await.unwrap().0, 429);
+        }
+    }
+}
+
+#[tokio::test]
+async fn the_waiter_of_a_crashed_proxy_soon_closes_no_more_tunnels() {
+    let (server, origin) = (Server::start().await, Origin::start().await);
+    let holder = reclaiming(1).redis(server.builder()).start().await.unwrap();
+    let flags =
+        format!("--max-connections 1 --queue 60s --reclaim-idle 1s --redis-addr :{}", server.port);
+    let (doomed, address) = run(&mut program(&flags));
+    let (_, mut tunnel) = connect(holder.local_addr(), origin.http).await;
+    tunnel.send("GET / HT").await;
+    let _waiter = Wire::open(address, &format!("CONNECT {} HTTP/1.1\r\n\r\n", origin.http)).await;
+    let has_heartbeat = || server.keys().contains(&"tq:v1:{proxy-waiting:s:127.0.0.1}".to_owned());
+    eventually("it says that it waits", async || has_heartbeat()).await;
+    drop(doomed);
+    eventually("its heartbeats have expired", async || !has_heartbeat()).await;
+
+    tunnel.send("TP/1.1\r\nHost: x\r\n\r\n").await;
+    tunnel.until("hello").await;
+    assert!(timeout(ms(700), tunnel.rest()).await.is_err());
+}
+
 #[cfg(target_os = "linux")]
 #[tokio::test]
 async fn both_sockets_of_a_tunnel_have_keepalive() {

@@ -10,10 +10,13 @@ pub(super) fn is_in_doubt(raw: &[u8]) -> bool {
     let mut lines =
         raw.split(|&byte| byte == b'\n').map(|line| line.strip_suffix(b"\r").unwrap_or(line));
     while let Some(status_line) = lines.find(|line| !line.is_empty()) {
-        let headers = lines.by_ref().take_while(|line| !line.is_empty());
-        for (index, line) in headers.enumerate() {
-            let continues_another = index > 0 && matches!(line, [b' ' | b'\t', ..]);
-            if !continues_another && resembles_framing(line) && !is_well_formed(line) {
+        let mut has_header_to_continue = false;
+        for line in lines.by_ref().take_while(|line| !line.is_empty()) {
+            if has_header_to_continue && matches!(line, [b' ' | b'\t', ..]) {
+                continue;
+            }
+            has_header_to_continue = is_well_formed(line);
+            if !has_header_to_continue && resembles_framing(line) {
                 return true;
             }
         }
@@ -36,7 +39,7 @@ fn resembles_framing(line: &[u8]) -> bool {
 fn is_well_formed(line: &[u8]) -> bool {
     let Some(colon) = line.iter().position(|&byte| byte == b':') else { return false };
     let (name, value) = line.split_at(colon);
-    let is_token = |byte: &u8| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(byte);
+    let is_token = |byte: &u8| byte.is_ascii_alphanumeric() || b"-!#$%&'*+.^_`|~".contains(byte);
     name.trim_ascii_end().iter().all(is_token)
         && value.iter().all(|&byte| byte == b'\t' || !byte.is_ascii_control())
 }

@@ -51,7 +51,8 @@ pub(crate) fn outgoing(
         |name, token: &[u8]| tokens(headers, name).any(|given| given.eq_ignore_ascii_case(token));
     let upgrades = request.version == Version::HTTP_11
         && wants(CONNECTION, b"upgrade")
-        && headers.contains_key(UPGRADE);
+        && headers.contains_key(UPGRADE)
+        && (!wants(UPGRADE, b"h2c") || headers.contains_key(HTTP2_SETTINGS));
     let takes_trailers = wants(TE, b"trailers");
     strip(headers, upgrades);
     if request.version == Version::HTTP_10 {

@@ -1,7 +1,7 @@
 //! HTTP/1.1 with an origin: its connections, and what changes in a message on the way.
 
 mod connection;
-mod consent;
+mod expect;
 mod framing;
 pub(super) mod hop;
 mod pool;
@@ -9,6 +9,6 @@ mod upload;
 
 pub(crate) use connection::MAX_HEAD_BYTES;
 pub(super) use connection::{Connection, Upgraded};
-pub(super) use consent::Consent;
+pub(super) use expect::Expect;
 pub(super) use pool::{Pool, Reusable};
 pub(super) use upload::{BodyError, Polled, Upload};

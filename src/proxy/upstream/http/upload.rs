@@ -21,12 +21,12 @@ pub(crate) type Polled = Poll<Option<Result<Frame<Bytes>, BodyError>>>;
 pub(crate) struct Upload {
     body: Option<(Incoming, Arc<Record>)>,
     /// Reading the body makes hyper send `100 Continue`, so that waits for the origin's.
-    pub permission: Option<BoxFuture<'static, bool>>,
+    pub may_continue: Option<BoxFuture<'static, bool>>,
 }
 
 impl Upload {
     pub(crate) fn new(body: Incoming, record: &Arc<Record>) -> Self {
-        Self { body: (!body.is_end_stream()).then(|| (body, record.clone())), permission: None }
+        Self { body: (!body.is_end_stream()).then(|| (body, record.clone())), may_continue: None }
     }
 }
 
@@ -35,9 +35,9 @@ impl Body for Upload {
     type Error = BodyError;
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
-        if let Some(permission) = &mut self.permission {
-            let permitted = ready!(permission.as_mut().poll(cx));
-            self.permission = None;
+        if let Some(may_continue) = &mut self.may_continue {
+            let permitted = ready!(may_continue.as_mut().poll(cx));
+            self.may_continue = None;
             if !permitted {
                 return Poll::Ready(Some(Err(
                     "the origin answered without wanting the body".into()

@@ -12,6 +12,8 @@ use tokio::{sync::SetOnce, time::Instant};
 
 /// The target of the access log's events.
 pub(crate) const ACCESS_LOG: &str = "tower_quota::proxy::access";
+/// A client can make up a method as long as a whole head.
+const MAX_METHOD_BYTES: usize = 32;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Outcome {
@@ -128,7 +130,7 @@ impl Drop for Record {
         tracing::info!(
             target: ACCESS_LOG,
             client = %request.client,
-            method = request.method.as_str(),
+            method = request.method.as_str().get(..MAX_METHOD_BYTES).unwrap_or(request.method.as_str()),
             host = request.host.as_str(),
             outcome = result.outcome.label(),
             status = result.status.map(|status| status.as_u16()),

@@ -10,9 +10,12 @@ use tokio::time::Instant;
 const TLS_HANDSHAKE: u8 = 22;
 const TLS_DATA: u8 = 23;
 const TLS_HEADER_BYTES: usize = 5;
+const SERVER_HELLO: u8 = 2;
 /// The client's hello, the origin's, the client's first request, and then the tickets.
-const TICKET_TURN: u8 = 4;
-const MAX_TICKET_BYTES: usize = 600;
+const USUAL_TICKET_TURN: u8 = 4;
+/// A ticket that holds a client's certificate is large, but those come in pairs.
+const MAX_LONE_TICKET_BYTES: usize = 600;
+const MAX_TICKET_BYTES: usize = 8_192;
 /// What looks like tickets may be a short answer, so such a tunnel is idle in the end.
 const TICKET_PATIENCE: u32 = 30;
 
@@ -27,9 +30,16 @@ pub(super) struct Conversation {
     speaker: Option<Side>,
     /// How often the speaker has changed.
     turn: u8,
-    is_tls: bool,
-    /// While the origin's turn has been nothing but short records of one length: that length.
-    ticket_length: Option<usize>,
+    /// `None` unless it began as TLS does.
+    ticket_turn: Option<u8>,
+    /// In that turn, while all its records have had one length.
+    records: Option<EqualRecords>,
+}
+
+struct EqualRecords {
+    /// Of each, with its header.
+    length: usize,
+    bytes_heard: usize,
 }
 
 impl Conversation {
@@ -38,34 +48,66 @@ impl Conversation {
             last_heard: Instant::now(),
             speaker: None,
             turn: 0,
-            is_tls: false,
-            ticket_length: None,
+            ticket_turn: None,
+            records: None,
         }
     }
 
     pub(super) fn hear(&mut self, side: Side, bytes: &[u8]) {
-        let Some(&first_byte) = bytes.first() else { return };
+        if bytes.is_empty() {
+            return;
+        }
         self.last_heard = Instant::now();
-        if self.speaker.is_none() {
-            self.is_tls = side == Side::Client && first_byte == TLS_HANDSHAKE;
-        }
         if self.speaker.replace(side) != Some(side) {
-            self.turn = self.turn.saturating_add(1);
-            let may_be_tickets = self.is_tls && self.turn == TICKET_TURN;
-            self.ticket_length = record_length(bytes).filter(|_| may_be_tickets);
+            self.start_turn(side, bytes);
         }
-        self.ticket_length.take_if(|&mut length| !are_tickets(bytes, length));
+        self.records.take_if(|records| !records.go_on_with(bytes));
     }
 
     /// How long it has been idle. Zero while the client seems to wait for an answer.
     pub(super) fn idle_time(&self) -> Duration {
         if self.speaker == Some(Side::Client) {
             Duration::ZERO
-        } else if self.ticket_length.is_some() {
+        } else if self.records.as_ref().is_some_and(EqualRecords::look_like_tickets) {
             self.last_heard.elapsed() / TICKET_PATIENCE
         } else {
             self.last_heard.elapsed()
         }
+    }
+
+    fn start_turn(&mut self, side: Side, bytes: &[u8]) {
+        self.turn = self.turn.saturating_add(1);
+        self.records = None;
+        let is_ticket_turn = self.ticket_turn == Some(self.turn);
+        match bytes {
+            [TLS_HANDSHAKE, ..] if self.turn == 1 && side == Side::Client => {
+                self.ticket_turn = Some(USUAL_TICKET_TURN);
+            }
+            // The origin had asked for another hello, which put everything off by two turns.
+            [TLS_HANDSHAKE, _, _, _, _, SERVER_HELLO, ..] if is_ticket_turn => {
+                self.ticket_turn = Some(USUAL_TICKET_TURN + 2);
+            }
+            _ if is_ticket_turn => {
+                self.records =
+                    record_length(bytes).map(|length| EqualRecords { length, bytes_heard: 0 });
+            }
+            _ => {}
+        }
+    }
+}
+
+impl EqualRecords {
+    /// Whether each record that starts in `bytes` has the same length too.
+    fn go_on_with(&mut self, bytes: &[u8]) -> bool {
+        let first_start = self.bytes_heard.next_multiple_of(self.length) - self.bytes_heard;
+        self.bytes_heard += bytes.len();
+        let mut records = bytes.get(first_start..).unwrap_or_default().chunks(self.length);
+        self.length <= MAX_TICKET_BYTES
+            && records.all(|record| record_length(record) == Some(self.length))
+    }
+
+    fn look_like_tickets(&self) -> bool {
+        self.length <= MAX_LONE_TICKET_BYTES || self.bytes_heard > self.length
     }
 }
 
@@ -73,11 +115,4 @@ impl Conversation {
 fn record_length(bytes: &[u8]) -> Option<usize> {
     let &[TLS_DATA, _, _, high, low] = bytes.first_chunk()? else { return None };
     Some(TLS_HEADER_BYTES + usize::from(u16::from_be_bytes([high, low])))
-}
-
-fn are_tickets(bytes: &[u8], length: usize) -> bool {
-    length <= MAX_TICKET_BYTES
-        && bytes
-            .chunks(length)
-            .all(|record| record_length(record) == Some(record.len()) && record.len() == length)
 }

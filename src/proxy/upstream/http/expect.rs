@@ -11,11 +11,11 @@ use super::upload::Upload;
 /// Some origins never send `100 Continue`, and just wait for the body.
 const CONTINUE_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// Dropping it before consent is given calls the upload off.
-pub(crate) struct Consent(watch::Sender<Option<bool>>);
+/// Dropping it before the origin agrees calls the upload off.
+pub(crate) struct Expect(watch::Sender<Option<bool>>);
 
-impl Consent {
-    pub(crate) fn if_expected(request: &mut Request<Upload>) -> Option<Self> {
+impl Expect {
+    pub(crate) fn of(request: &mut Request<Upload>) -> Option<Self> {
         let expectation = request.headers().get(header::EXPECT)?;
         if !expectation.as_bytes().eq_ignore_ascii_case(b"100-continue")
             || request.body().is_end_stream()
@@ -30,19 +30,19 @@ impl Consent {
                 settle(&origin, true);
             }
         });
-        request.body_mut().permission = Some(Box::pin(async move {
+        request.body_mut().may_continue = Some(Box::pin(async move {
             let _ = timeout(CONTINUE_TIMEOUT, timer.subscribe().wait_for(Option::is_some)).await;
             settle(&timer, true)
         }));
         Some(Self(answer))
     }
 
-    pub(crate) fn is_given(&self) -> bool {
+    pub(crate) fn may_continue(&self) -> bool {
         *self.0.borrow() == Some(true)
     }
 }
 
-impl Drop for Consent {
+impl Drop for Expect {
     fn drop(&mut self) {
         settle(&self.0, false);
     }
