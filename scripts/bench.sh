@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # Runs the benchmarks on Linux, in five to ten minutes, and prints the tables of docs/performance.md.
+# Standard error has each row as it is measured, with its target.
 # Arguments choose groups: scripts/bench.sh checks layer
 set -euo pipefail
 cd "$(dirname "$0")/.."

@@ -4,7 +4,7 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 declare -r seconds="${1:-180}"
 declare -a targets=("${@:2}")
-[ "${#targets[@]}" -gt 0 ] || targets=(limit_text forwarding host redis_reply provider_headers)
+[ "${#targets[@]}" -gt 0 ] || targets=(limit_text forwarding host redis_reply provider_headers rules_file)
 
 scripts/install.sh c++ g++
 cargo fuzz --version >/dev/null 2>&1 || cargo install --locked cargo-fuzz

@@ -84,19 +84,19 @@ impl Report {
             Target::AtMost(most) => (format!("≤ {most}×"), ratio <= most),
         };
         let decimals = if ratio < 0.1 { 4 } else { 2 };
-        self.judge(format!("{work} | {ours} | {peer} | {ratio:.decimals$}× | {goal}"), met);
+        self.judge(format!("{work} | {ours} | {peer} | {ratio:.decimals$}×"), &goal, met);
     }
 
     /// A target in `unit`s, with no peer.
     pub fn ceiling(&mut self, work: &str, unit: &str, ours: &Sample, most: f64) {
-        let cells = format!("{work} | {} |  |  | ≤ {most} {unit}", ours.show(unit));
-        self.judge(cells, ours.median() <= most);
+        let cells = format!("{work} | {} |  | ", ours.show(unit));
+        self.judge(cells, &format!("≤ {most} {unit}"), ours.median() <= most);
     }
 
-    fn judge(&mut self, cells: String, met: bool) {
-        let row = format!("| {cells} | {} |", if met { "yes" } else { "**no**" });
-        eprintln!("{row}");
-        self.targets.push(row);
+    /// The target goes only to standard error, since the manual has none.
+    fn judge(&mut self, cells: String, goal: &str, met: bool) {
+        eprintln!("| {cells} | {goal}: {}", if met { "met" } else { "MISSED" });
+        self.targets.push(format!("| {cells} |"));
     }
 
     pub fn versus(
@@ -153,9 +153,9 @@ impl Report {
 
     pub fn print(&self) {
         println!(
-            "| work | ours | peer | ratio | target | met |\n| --- | --- | --- | --- | --- | --- |\n{}",
+            "| work | ours | peer | ratio |\n| --- | --- | --- | --- |\n{}",
             self.targets.join("\n")
         );
-        println!("\n| without a target | result |\n| --- | --- |\n{}", self.others.join("\n"));
+        println!("\n| more work | result |\n| --- | --- |\n{}", self.others.join("\n"));
     }
 }
