@@ -31,7 +31,7 @@ pub(super) type Verdict = Result<Admission, Response<Bytes>>;
 impl<K: KeyExtractor, S: Store> Limiter<K, S> {
     /// Adds the request's keys and cost to `query`. It gets no key if there is nothing to charge.
     #[inline]
-    pub(super) fn fill(
+    pub(super) fn build_query(
         &self,
         query: &mut Query,
         request: &Parts,
@@ -92,27 +92,27 @@ impl<K: KeyExtractor, S: Store> Limiter<K, S> {
     }
 
     fn tolerate(&self, error: KeyError) -> Result<(), Fault> {
-        if error.is_missing() && self.options.missing_key == MissingKey::Allow {
+        if self.options.tolerates(&error) {
             return Ok(());
         }
         Err(Fault::Key(error))
     }
 
     #[inline]
-    pub(super) fn ask(&self, query: &Query, request: &Parts) -> Reply<Decision> {
+    pub(super) fn decide(&self, query: &Query, request: &Parts) -> Reply<Decision> {
         let plan = || self.options.limit_for.as_ref().map(|limit_for| Plan { limit_for, request });
         if let Some(queue) = self.options.queue.as_ref().filter(|_| self.options.shadow) {
             return shadow::decide(queue, &self.store, query, plan(), self.shadow_observer());
         }
-        let ask = || match &self.options.queue {
+        let decide = || match &self.options.queue {
             Some(queue) => queue.decide(&self.store, query, plan()),
             None => self.store.decide(query),
         };
         #[cfg(feature = "metrics")]
         if let Some(metrics) = &self.options.metrics {
-            return metrics.observe(ask, self.options.shadow);
+            return metrics.observe(decide, self.options.shadow);
         }
-        ask()
+        decide()
     }
 
     fn shadow_observer(&self) -> impl shadow::Observer + use<K, S> {

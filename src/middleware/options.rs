@@ -12,7 +12,7 @@ use super::{
     summary::Summary,
 };
 use crate::{
-    key::KeyExtractor,
+    key::{KeyError, KeyExtractor},
     limit::Unit,
     store::{Decision, Limits, Query, Refusal},
 };
@@ -58,6 +58,11 @@ impl Options {
             query.cost.set(*unit, cost(request).ok_or(Fault::Cost)?);
         }
         Ok(())
+    }
+
+    /// Whether a request may go on without the key that `error` is about.
+    pub(super) fn tolerates(&self, error: &KeyError) -> bool {
+        error.is_missing() && self.missing_key == MissingKey::Allow
     }
 }
 

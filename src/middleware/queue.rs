@@ -13,6 +13,7 @@ use crate::{
     store::{
         Decision, Limits, Query, Reply, Store, StoreError,
         lines::{Lines, Place},
+        outcome::reply::Readiness,
         query::Mode,
         waiting::Patience,
     },
@@ -34,6 +35,18 @@ pub(super) type LimitFor = Arc<dyn Fn(&Parts) -> Option<Limits> + Send + Sync>;
 pub(super) struct Plan<'a> {
     pub limit_for: &'a LimitFor,
     pub request: &'a Parts,
+}
+
+/// A [`Plan`] that a waiter can keep.
+struct OwnedPlan {
+    limit_for: LimitFor,
+    request: Parts,
+}
+
+impl From<Plan<'_>> for OwnedPlan {
+    fn from(plan: Plan<'_>) -> Self {
+        Self { limit_for: plan.limit_for.clone(), request: plan.request.clone() }
+    }
 }
 
 /// How a request fares when it arrives.
@@ -72,19 +85,19 @@ impl Queue {
         let waiter = || Waiter {
             store: store.clone(),
             query: query.clone(),
-            plan: plan.map(|plan| (plan.limit_for.clone(), plan.request.clone())),
+            plan: plan.map(OwnedPlan::from),
             lines: self.lines.clone(),
             patience,
         };
         if let Some(key) = self.lines.find(query.keys()) {
             return Reply::ready(Ok(waiter().line_up(key, None)));
         }
-        match store.decide(query).now() {
-            Ok(Ok(decision)) if !decision.is_allowed() => {
+        match store.decide(query).readiness() {
+            Readiness::Ready(Ok(decision)) if !decision.is_allowed() => {
                 Reply::ready(Ok(waiter().carry_on(decision)))
             }
-            Ok(answer) => Reply::ready(answer.map(Arrival::Decided)),
-            Err(reply) => {
+            Readiness::Ready(answer) => Reply::ready(answer.map(Arrival::Decided)),
+            Readiness::Pending(reply) => {
                 let waiter = waiter();
                 Reply::later(async move { Ok(waiter.carry_on(reply.await?)) })
             }
@@ -96,7 +109,7 @@ impl Queue {
 struct Waiter<S> {
     store: S,
     query: Query,
-    plan: Option<(LimitFor, Parts)>,
+    plan: Option<OwnedPlan>,
     lines: Arc<Lines<Key>>,
     patience: Patience,
 }
@@ -153,7 +166,7 @@ impl<S: Store> Waiter<S> {
 
     fn ask_again(&mut self) -> Reply<Decision> {
         let own = self.query.targets.first_mut().filter(|target| target.key.is_in_clause(0));
-        if let (Some(own), Some((limit_for, request))) = (own, &self.plan) {
+        if let (Some(own), Some(OwnedPlan { limit_for, request })) = (own, &self.plan) {
             own.limits = limit_for(request);
         }
         self.query.lateness = self.patience.lateness();

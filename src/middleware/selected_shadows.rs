@@ -8,15 +8,18 @@ use parking_lot::Mutex;
 use tokio::runtime::Handle;
 
 use super::{
-    admission::Admission,
-    options::{MissingKey, Options},
+    admission::{Admission, Refund},
+    options::Options,
     quota::Quota,
     reporting::{Fault, Reporter},
     selector::{Selected, Selection},
 };
 use crate::{
-    key::Key,
-    store::{Decision, Limits, Permit, Query, Reply, Store, StoreError, Target, query::Mode},
+    key::{Key, KeyError},
+    store::{
+        Decision, Limits, Permit, Query, Reply, Store, StoreError, Target,
+        outcome::reply::Readiness, query::Mode,
+    },
 };
 
 /// What one request has taken in the shadows. An answer from Redis may come after its response.
@@ -51,35 +54,35 @@ pub(super) fn try_all<S: Store>(
             #[cfg(feature = "metrics")]
             metrics: options.metrics.clone(),
         };
-        let mut query = Query::new(Mode::Take);
-        match (client, options.set_costs(&mut query, request)) {
-            (Err(error), _) if error.is_missing() && options.missing_key == MissingKey::Allow => {}
-            (Err(error), _) => trial.fail(Fault::Key(error)),
-            (_, Err(fault)) => trial.fail(fault),
-            (Ok(client), Ok(())) => {
-                let key = (scope, &client).into();
-                query.targets.push(Target { key, limits: Some(trial.limits.clone()) });
-                trial.start(client, query);
-            }
-        }
+        trial.run(scope, client, options, request);
     }
     if takes_slots {
-        let permit = &mut admission.decision.details.permit;
-        *permit = Some(Permit::new((permit.take(), taken.clone())));
+        hold_slots_with(&mut admission.decision, taken.clone());
     }
     if let Some(refund) = &mut admission.refund {
-        let earned = refund.earned.clone();
-        refund.earned = Arc::new(move |response| {
-            let is_earned = earned(response);
-            if is_earned {
-                let mut taken = taken.lock();
-                taken.is_refunded = true;
-                taken.refund_if_due();
-            }
-            is_earned
-        });
+        refund_along_with(refund, taken);
     }
     admission
+}
+
+/// Keeps the slots that are taken in the shadows for as long as the request's own.
+fn hold_slots_with(decision: &mut Decision, taken: Arc<Mutex<Taken>>) {
+    let own = decision.details.permit.take();
+    decision.details.permit = Some(Permit::new((own, taken)));
+}
+
+/// Gives back what is charged in the shadows when the response earns the request's own refund.
+fn refund_along_with(refund: &mut Refund, taken: Arc<Mutex<Taken>>) {
+    let earned = refund.earned.clone();
+    refund.earned = Arc::new(move |response| {
+        let is_earned = earned(response);
+        if is_earned {
+            let mut taken = taken.lock();
+            taken.is_refunded = true;
+            taken.refund_if_due();
+        }
+        is_earned
+    });
 }
 
 impl Taken {
@@ -103,10 +106,26 @@ struct Trial<S> {
 }
 
 impl<S: Store> Trial<S> {
+    fn run(self, scope: Key, client: Result<Key, KeyError>, options: &Options, request: &Parts) {
+        let mut query = Query::new(Mode::Take);
+        let costs = options.set_costs(&mut query, request);
+        let client = match client {
+            Ok(client) => client,
+            Err(error) if options.tolerates(&error) => return,
+            Err(error) => return self.fail(Fault::Key(error)),
+        };
+        if let Err(fault) = costs {
+            return self.fail(fault);
+        }
+        let key = (scope, &client).into();
+        query.targets.push(Target { key, limits: Some(self.limits.clone()) });
+        self.start(client, query);
+    }
+
     fn start(self, client: Key, query: Query) {
-        match self.ask(&query).now() {
-            Ok(answer) => self.finish(&client, &query, answer),
-            Err(reply) => {
+        match self.decide(&query).readiness() {
+            Readiness::Ready(answer) => self.finish(&client, &query, answer),
+            Readiness::Pending(reply) => {
                 if let Ok(runtime) = Handle::try_current() {
                     runtime.spawn(async move { self.finish(&client, &query, reply.await) });
                 }
@@ -114,7 +133,7 @@ impl<S: Store> Trial<S> {
         }
     }
 
-    fn ask(&self, query: &Query) -> Reply<Decision> {
+    fn decide(&self, query: &Query) -> Reply<Decision> {
         #[cfg(feature = "metrics")]
         if let Some(metrics) = &self.metrics {
             return metrics.observe(|| self.store.decide(query), true);
@@ -151,7 +170,7 @@ impl<S: Store> Trial<S> {
             let limit = self.limits.iter().find_map(|limit| limit.name());
             tracing::info!(limit, %error, "request would be refused");
         }
-        // For its logs. The answer that it works out is not sent.
+        // The reporter logs the fault. The refusal that it returns is not sent.
         let _ = self.reporter.fault(fault, None);
     }
 }

@@ -4,13 +4,13 @@ use std::{
     task::{Context, Poll},
 };
 
-use http::{Request, Response};
+use http::{Request, Response, request::Parts};
 use tower_service::Service;
 
 use super::{body::ResponseBody, future::ResponseFuture, limiter::Limiter};
 use crate::{
     key::{IssuedCookies, KeyExtractor},
-    store::{Query, Store, query::Mode},
+    store::{Decision, Query, Reply, Store, outcome::reply::Readiness, query::Mode},
 };
 
 /// The service that a [`RateLimitLayer`](crate::RateLimitLayer) wraps around `Inner`.
@@ -44,25 +44,47 @@ where
         let (mut parts, body) = request.into_parts();
         let mut cookies = IssuedCookies::default();
         let mut query = Query::new(Mode::Take);
-        let verdict = match self.limiter.fill(&mut query, &parts, &mut cookies) {
-            Err(fault) => self.limiter.fault(&mut parts, fault, cookies),
-            Ok(()) if query.targets.is_empty() => self.limiter.admit_uncharged(&mut parts, cookies),
-            Ok(()) => match self.limiter.ask(&query, &parts).now() {
-                Ok(answer) => self.limiter.verdict(&mut parts, &query, answer, cookies),
-                Err(reply) => {
-                    let limiter = self.limiter.clone();
-                    let verdict = Box::pin(async move {
-                        let verdict = limiter.verdict(&mut parts, &query, reply.await, cookies);
-                        (parts, verdict)
-                    });
-                    // The future takes the instance that was polled ready, and leaves a clone.
-                    let clone = self.inner.clone();
-                    let ready = mem::replace(&mut self.inner, clone);
-                    return ResponseFuture::deciding(verdict, ready, body);
-                }
-            },
+        if let Err(fault) = self.limiter.build_query(&mut query, &parts, &mut cookies) {
+            let verdict = self.limiter.fault(&mut parts, fault, cookies);
+            return ResponseFuture::decided(verdict, &mut self.inner, parts, body);
+        }
+        if query.targets.is_empty() {
+            let verdict = self.limiter.admit_uncharged(&mut parts, cookies);
+            return ResponseFuture::decided(verdict, &mut self.inner, parts, body);
+        }
+        let answer = match self.limiter.decide(&query, &parts).readiness() {
+            Readiness::Ready(answer) => answer,
+            Readiness::Pending(reply) => {
+                return self.call_after(reply, query, cookies, parts, body);
+            }
         };
+        let verdict = self.limiter.verdict(&mut parts, &query, answer, cookies);
         ResponseFuture::decided(verdict, &mut self.inner, parts, body)
+    }
+}
+
+impl<Inner: Clone, K: KeyExtractor, S: Store> RateLimit<Inner, K, S> {
+    /// The rest of `call`, for a `reply` that must be awaited.
+    fn call_after<B, ResBody>(
+        &mut self,
+        reply: Reply<Decision>,
+        query: Query,
+        cookies: IssuedCookies,
+        mut parts: Parts,
+        body: B,
+    ) -> ResponseFuture<Inner, B>
+    where
+        Inner: Service<Request<B>, Response = Response<ResBody>>,
+    {
+        let limiter = self.limiter.clone();
+        let verdict = Box::pin(async move {
+            let verdict = limiter.verdict(&mut parts, &query, reply.await, cookies);
+            (parts, verdict)
+        });
+        // The future takes the instance that was polled ready, and leaves a clone.
+        let clone = self.inner.clone();
+        let ready = mem::replace(&mut self.inner, clone);
+        ResponseFuture::deciding(verdict, ready, body)
     }
 }
 

@@ -2,7 +2,10 @@
 
 use super::account::{Account, Accounts, OneLimit, States};
 use crate::{
-    algorithm::{Algorithm, state::State},
+    algorithm::{
+        Algorithm,
+        state::{State, Usage},
+    },
     store::{
         cost::Cost,
         limits::PreparedLimit,
@@ -25,6 +28,41 @@ pub(in crate::store) struct Terms<'a> {
     pub now: u64,
 }
 
+/// What follows for the whole check from what its limits say.
+#[derive(Clone, Copy)]
+enum Ruling {
+    /// A pass, for this much of the cost.
+    Grant(u64),
+    Refuse,
+    /// A peek, which changes nothing whether it passes or not.
+    Report,
+}
+
+/// What a ruling does to one limit.
+#[derive(Clone, Copy)]
+enum Action {
+    Charge(u64),
+    /// Starts a block of this length, unless one is running.
+    Block(u64),
+    Nothing,
+}
+
+impl Ruling {
+    #[inline]
+    fn action_on(self, limit: &PreparedLimit, status: &LimitStatus, cost: &Cost) -> Action {
+        match self {
+            Self::Grant(granted) => match cost.share_of(limit, granted) {
+                0 => Action::Nothing,
+                amount => Action::Charge(amount),
+            },
+            Self::Refuse if status.is_violated() && limit.block() > 0 => {
+                Action::Block(limit.block())
+            }
+            Self::Refuse | Self::Report => Action::Nothing,
+        }
+    }
+}
+
 /// Fills in `decision`, which starts as [`Decision::unlimited`].
 ///
 /// Even a peek brings states onto new limits, so it must be given copies.
@@ -36,9 +74,13 @@ pub(in crate::store) fn decide(
 ) {
     let details = &mut *decision.details;
     let granted = examine(accounts, terms, details);
-    let charges = details.allowed && terms.mode != Mode::Peek;
-    details.granted = if charges { granted } else { 0 };
-    conclude(accounts, terms, charges.then_some(granted), details);
+    let ruling = match terms.mode {
+        Mode::Peek => Ruling::Report,
+        _ if details.allowed => Ruling::Grant(granted),
+        _ => Ruling::Refuse,
+    };
+    details.granted = if let Ruling::Grant(granted) = ruling { granted } else { 0 };
+    conclude(accounts, terms, ruling, details);
 }
 
 /// [`decide`], for a single key.
@@ -93,67 +135,67 @@ fn available_now(algorithm: &Algorithm, state: &mut State, now: u64) -> u64 {
     algorithm.available(algorithm.usage_at(state, now))
 }
 
-/// Charges what was `granted`, or else starts blocks, and notes where that leaves each limit.
+/// Carries out the ruling, and notes where that leaves each limit.
 #[inline]
-fn conclude(
-    accounts: &mut impl Accounts,
-    terms: Terms<'_>,
-    granted: Option<u64>,
-    details: &mut Details,
-) {
-    let Terms { cost, mode, lateness, now } = terms;
+fn conclude(accounts: &mut impl Accounts, terms: Terms<'_>, ruling: Ruling, details: &mut Details) {
+    let Terms { cost, lateness, now, .. } = terms;
     let mut statuses = details.statuses_mut().iter_mut();
     for target in 0..accounts.count() {
         let Some(mut account) = accounts.account(target) else { continue };
-        let key_blocked_for = if granted.is_some() { 0 } else { account.key_blocked_for(now) };
+        let key_blocked_for = match ruling {
+            Ruling::Grant(_) => 0,
+            Ruling::Refuse | Ruling::Report => account.key_blocked_for(now),
+        };
         for (limit, status) in account.limits.iter().zip(&mut statuses) {
-            let blocks = status.is_violated() && limit.block() > 0 && mode != Mode::Peek;
-            let Some(algorithm) = &limit.algorithm else {
-                // A limit of zero has no state of its own to hold a block.
-                if blocks && account.key_blocked_for(now) == 0 {
-                    account.states.block_key(now + limit.block(), now);
-                }
+            let action = ruling.action_on(limit, status, cost);
+            if let Some(algorithm) = &limit.algorithm {
+                let state = account.states.open(limit, now);
+                let usage = apply(action, algorithm, state, lateness, now);
+                describe(algorithm, state, usage, key_blocked_for, now, status);
+            } else {
+                apply_stateless(action, &mut account, now);
                 describe_stateless(limit, key_blocked_for, status);
-                continue;
-            };
-            let step = Step {
-                amount: granted.map_or(0, |granted| cost.share_of(limit, granted)),
-                block: if blocks { limit.block() } else { 0 },
-                key_blocked_for,
-                lateness,
-                now,
-            };
-            apply(algorithm, account.states.open(limit, now), step, status);
+            }
         }
     }
 }
 
-/// What a decision does to one limit's state.
-struct Step {
-    /// Zero if nothing is charged.
-    amount: u64,
-    /// How long a block to start, or zero.
-    block: u64,
-    key_blocked_for: u64,
+/// Returns the usage that `action` leaves.
+// This, `describe` and `retry_time` run once for each limit, and a call costs as much as their work.
+#[inline(always)]
+fn apply(
+    action: Action,
+    algorithm: &Algorithm,
+    state: &mut State,
     lateness: u64,
     now: u64,
+) -> Usage {
+    let mut usage = algorithm.usage_at(state, now);
+    match action {
+        Action::Charge(amount) => {
+            if lateness > 0 {
+                usage = algorithm.backdated(usage, state.usage(), lateness, now);
+            }
+            usage = algorithm.charge(state, usage, amount);
+            state.set_blocked_until(0);
+        }
+        Action::Block(length) if state.blocked_until() == 0 => {
+            state.set_blocked_until(now + length)
+        }
+        Action::Block(_) | Action::Nothing => {}
+    }
+    usage
 }
 
-// This and `retry_time` run once for each limit, and a call costs as much as their work.
 #[inline(always)]
-fn apply(algorithm: &Algorithm, state: &mut State, step: Step, status: &mut LimitStatus) {
-    let Step { amount, block, key_blocked_for, lateness, now } = step;
-    let mut usage = algorithm.usage_at(state, now);
-    if amount > 0 {
-        if lateness > 0 {
-            usage = algorithm.backdated(usage, state.usage(), lateness, now);
-        }
-        usage = algorithm.charge(state, usage, amount);
-        state.set_blocked_until(0);
-    } else if block > 0 && state.blocked_until() == 0 {
-        state.set_blocked_until(now + block);
-    }
-
+fn describe(
+    algorithm: &Algorithm,
+    state: &State,
+    usage: Usage,
+    key_blocked_for: u64,
+    now: u64,
+    status: &mut LimitStatus,
+) {
     let blocked_for = state.blocked_until().saturating_sub(now).max(key_blocked_for);
     status.remaining = if blocked_for > 0 { 0 } else { algorithm.available(usage) };
     status.retry = status.retry.max(blocked_for);
@@ -177,6 +219,17 @@ fn retry_time(algorithm: &Algorithm, state: &State, amount: u64, now: u64) -> u6
     algorithm
         .wait_for(state, state.usage(), amount, now)
         .max(state.blocked_until().saturating_sub(now))
+}
+
+/// A limit of zero has no state of its own to hold a block, so it blocks the whole key.
+#[inline]
+fn apply_stateless(action: Action, account: &mut Account<'_>, now: u64) {
+    // An earlier limit of this same check may have just started one.
+    if let Action::Block(length) = action
+        && account.key_blocked_for(now) == 0
+    {
+        account.states.block_key(now + length, now);
+    }
 }
 
 #[cold]

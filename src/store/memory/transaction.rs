@@ -49,25 +49,28 @@ impl<'a> Transaction<'a> {
         }
 
         // Lowest shard first, so that two joint checks cannot deadlock.
-        let mut all_known = true;
-        let mut next_shard = self.keys.iter().map(|key| key.place.shard).min();
-        while let Some(shard) = next_shard.take() {
-            let lock = table.lock(shard);
-            for key in &mut self.keys {
-                if key.place.shard == shard {
-                    key.lock = self.locks.len();
-                    key.bucket = lock.bucket_of(&key.place);
-                    all_known &= key.bucket.is_some();
-                } else if key.place.shard > shard {
-                    next_shard = Some(key.place.shard.min(next_shard.unwrap_or(usize::MAX)));
-                }
-            }
-            self.locks.push(lock);
+        let mut shards: ArrayVec<usize, MAX_TARGETS> =
+            self.keys.iter().map(|key| key.place.shard).collect();
+        shards.sort_unstable();
+        for repeats in shards.chunk_by(usize::eq) {
+            self.lock_and_find(table, repeats[0]);
         }
 
-        if is_peek || !all_known {
+        let has_new_key = self.keys.iter().any(|key| key.bucket.is_none());
+        if is_peek || has_new_key {
             self.copy_entries();
         }
+    }
+
+    /// Locks `shard`, and finds the keys that belong to it.
+    #[inline]
+    fn lock_and_find(&mut self, table: &'a Table, shard: usize) {
+        let lock = table.lock(shard);
+        for key in self.keys.iter_mut().filter(|key| key.place.shard == shard) {
+            key.lock = self.locks.len();
+            key.bucket = lock.bucket_of(&key.place);
+        }
+        self.locks.push(lock);
     }
 
     /// Keeps the ledger's work.

@@ -4,5 +4,5 @@ pub(crate) mod decision;
 pub(super) mod details;
 pub(super) mod error;
 pub(super) mod permit;
-pub(super) mod reply;
+pub(crate) mod reply;
 pub(crate) mod status;

@@ -16,6 +16,12 @@ enum State<T> {
     Taken,
 }
 
+/// A [`Reply`], sorted by whether it must be awaited.
+pub(crate) enum Readiness<T> {
+    Ready(Result<T, StoreError>),
+    Pending(Reply<T>),
+}
+
 impl<T> Reply<T> {
     /// An answer that is already known. The layer acts on it without leaving `call`.
     #[inline]
@@ -28,12 +34,12 @@ impl<T> Reply<T> {
         Self(State::Later(Box::pin(future)))
     }
 
-    /// The answer if it was known at once, or else the reply, unpolled.
+    /// Tells whether the answer was known at once, without polling.
     #[inline]
-    pub(crate) fn now(mut self) -> Result<Result<T, StoreError>, Self> {
+    pub(crate) fn readiness(mut self) -> Readiness<T> {
         match self.take() {
-            State::Ready(result) => Ok(result),
-            state => Err(Self(state)),
+            State::Ready(result) => Readiness::Ready(result),
+            state => Readiness::Pending(Self(state)),
         }
     }
 
@@ -46,9 +52,9 @@ impl<T> Reply<T> {
         T: Send + 'static,
         U: Send + 'static,
     {
-        match self.now() {
-            Ok(answer) => next(answer),
-            Err(reply) => Reply::later(async move { next(reply.await).await }),
+        match self.readiness() {
+            Readiness::Ready(answer) => next(answer),
+            Readiness::Pending(reply) => Reply::later(async move { next(reply.await).await }),
         }
     }
 

@@ -13,9 +13,11 @@ use crate::store::{
 };
 
 type Keys = SmallVec<[StoredKey; 1]>;
+type Parts = SmallVec<[Pending; 1]>;
+type Receipts = SmallVec<[Receipt; 1]>;
 
 pub(super) struct Inquiry {
-    parts: SmallVec<[Pending; 1]>,
+    parts: Parts,
     /// To ask again one by one, if the server turns out to need that.
     joint_keys: Option<Box<Keys>>,
     pub deadline: Instant,
@@ -78,50 +80,76 @@ impl Inquiry {
 
     /// If one part refuses or fails, the others' receipts are dropped, which gives back what they took.
     pub(super) async fn decision(
-        mut self,
+        self,
         redis: &Redis,
         query: &Query,
     ) -> Result<Decision, StoreError> {
-        let mut receipts = SmallVec::<[Receipt; 1]>::new();
-        while !self.parts.is_empty() {
-            match (self.parts.remove(0).outcome(self.deadline).await?, self.joint_keys.take()) {
-                (Outcome::Decided(receipt), _) => receipts.push(receipt),
-                (Outcome::KeysApart, Some(keys)) => {
-                    let submit = |job| redis.dispatcher().submit([job]);
-                    self = Self::apart(redis, query, *keys, self.deadline, submit);
-                }
-                _ => return Err(no_decision()),
-            }
+        let mut answer = gather(self.parts, self.deadline).await?;
+        if let (Gathered::KeysApart, Some(keys)) = (&answer, self.joint_keys) {
+            let submit = |job| redis.dispatcher().submit([job]);
+            let parts = Self::apart(redis, query, *keys, self.deadline, submit).parts;
+            answer = gather(parts, self.deadline).await?;
         }
-        join(receipts, redis).ok_or_else(no_decision)
+        match answer {
+            Gathered::Receipts(receipts) => join(receipts, redis).ok_or_else(no_decision),
+            Gathered::KeysApart => Err(no_decision()),
+        }
     }
 }
 
-/// One decision from those on each key.
-fn join(receipts: SmallVec<[Receipt; 1]>, redis: &Redis) -> Option<Decision> {
-    let all_allowed = receipts.iter().all(Receipt::is_allowed);
-    let mut claims = Vec::new();
-    let mut parts = receipts.into_iter().map(|receipt| {
-        if receipt.is_allowed() && !all_allowed {
-            return receipt.decline();
-        }
-        let (decision, its_claims) = receipt.accept()?;
-        claims.extend(its_claims);
-        Some(decision)
-    });
-    let mut joint = parts.next()??;
-    for (part, target) in parts.zip(1..) {
-        let part = part?;
-        joint.details.allowed &= part.is_allowed();
-        joint.details.granted = joint.details.granted.min(part.details.granted);
-        for status in part.statuses() {
-            joint.details.add(LimitStatus { target, ..status.clone() });
+/// What the parts of an inquiry came to.
+#[expect(clippy::large_enum_variant, reason = "a box would cost every check an allocation")]
+enum Gathered {
+    Receipts(Receipts),
+    /// The server cannot take the keys in one check.
+    KeysApart,
+}
+
+async fn gather(parts: Parts, deadline: Instant) -> Result<Gathered, StoreError> {
+    let mut receipts = Receipts::new();
+    for part in parts {
+        match part.outcome(deadline).await? {
+            Outcome::Decided(receipt) => receipts.push(receipt),
+            Outcome::KeysApart => return Ok(Gathered::KeysApart),
+            Outcome::Done { .. } => return Err(no_decision()),
         }
     }
+    Ok(Gathered::Receipts(receipts))
+}
+
+/// One decision from those on each key. Unless all of them pass, the passes are given back.
+fn join(receipts: Receipts, redis: &Redis) -> Option<Decision> {
+    let all_allowed = receipts.iter().all(Receipt::is_allowed);
+    let mut joint = None;
+    let mut claims = Vec::new();
+    for (target, receipt) in receipts.into_iter().enumerate() {
+        let part = if receipt.is_allowed() && !all_allowed {
+            receipt.decline()?
+        } else {
+            let accepted = receipt.accept()?;
+            claims.extend(accepted.claims);
+            accepted.decision
+        };
+        match &mut joint {
+            None => joint = Some(part),
+            Some(joint) => merge(joint, &part, target),
+        }
+    }
+
+    let mut joint = joint?;
     if !claims.is_empty() {
         joint.details.permit = Some(Permit::holding(HeldLeases { claims, _redis: redis.clone() }));
     }
     Some(joint)
+}
+
+/// Adds the decision on the query's `target`-th key to that on the keys before it.
+fn merge(joint: &mut Decision, part: &Decision, target: usize) {
+    joint.details.allowed &= part.is_allowed();
+    joint.details.granted = joint.details.granted.min(part.details.granted);
+    for status in part.statuses() {
+        joint.details.add(LimitStatus { target, ..status.clone() });
+    }
 }
 
 /// What a permit holds.

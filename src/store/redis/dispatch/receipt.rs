@@ -21,18 +21,24 @@ pub(in crate::store::redis) struct Receipt {
     pub(super) cleanup: Arc<Cleanup>,
 }
 
+pub(in crate::store::redis) struct Accepted {
+    pub decision: Decision,
+    /// The leases that it took, which are renewed from now on.
+    pub claims: Vec<Claim>,
+}
+
 impl Receipt {
     pub(in crate::store::redis) fn is_allowed(&self) -> bool {
         self.decision.as_ref().is_some_and(Decision::is_allowed)
     }
 
-    /// The decision, and the leases that it took, which are renewed from now on.
-    pub(in crate::store::redis) fn accept(mut self) -> Option<(Decision, Vec<Claim>)> {
+    /// Keeps what was granted.
+    pub(in crate::store::redis) fn accept(mut self) -> Option<Accepted> {
         let decision = self.decision.take()?;
         let claims =
             if decision.is_allowed() { std::mem::take(&mut self.claims) } else { Vec::new() };
         claims.iter().for_each(Claim::hold);
-        Some((decision, claims))
+        Some(Accepted { decision, claims })
     }
 
     /// Gives a pass back, and returns its figures as they will then stand.

@@ -185,7 +185,9 @@ impl BusyKey {
                 self.purchase = Some(purchase);
                 return;
             }
-            Some(Ok(Outcome::Decided(receipt))) => receipt.accept().map(|(decision, _)| decision),
+            Some(Ok(Outcome::Decided(receipt))) => {
+                receipt.accept().map(|accepted| accepted.decision)
+            }
             // It failed, or would come too late to be spent.
             _ => None,
         };

@@ -5,6 +5,7 @@ use crate::store::{
     Limits,
     cost::Cost,
     ledger::{most_credit_within, room_for_credit},
+    limits::PreparedLimit,
 };
 
 /// Credit for fewer checks than this saves no round trip.
@@ -53,40 +54,54 @@ impl Demand {
     ) -> Option<Cost> {
         // A short burst says little about a whole life.
         let measured_for = self.age(now).max(life / 8);
-        let expected = |amount: u64, span: u64| {
-            u64::try_from(u128::from(amount) * u128::from(span) / u128::from(measured_for))
-                .unwrap_or(u64::MAX)
-        };
-        if expected(self.checks, life) < FEWEST_CHECKS {
+        if extrapolate(self.checks, measured_for, life) < FEWEST_CHECKS {
             return None;
         }
 
+        // Limits that share a unit, or have none, are charged alike, so the least amount holds.
         let mut credit = Cost::default();
-        credit.plain = u64::MAX;
-        let each = limits.prepared().iter().zip(&self.amounts).zip(remained);
-        for ((limit, &asked), &remained) in each.filter(|((limit, _), _)| limit.needs_store()) {
-            let usual_cost = asked / self.checks;
-            let least = usual_cost.saturating_mul(FEWEST_CHECKS);
-            if room_for_credit(limit, least) > limit.capacity {
-                return None;
+        let mut plain: Option<u64> = None;
+        for (index, limit) in limits.prepared().iter().enumerate() {
+            if !limit.needs_store() {
+                continue;
             }
-            // Chance matters most where the checks are few.
-            let wanted = expected(asked, span).saturating_add(least);
-            // Half of what Redis would grant leaves that some room to have changed.
-            let amount = wanted.min(most_credit_within(limit, remained) / 2).max(least);
-            let amount = amount - amount.checked_rem(usual_cost).unwrap_or(0);
-            // Limits that share a unit are charged alike.
+            let (Some(&asked), Some(&remained)) = (self.amounts.get(index), remained.get(index))
+            else {
+                break;
+            };
+            let usual_cost = asked / self.checks;
+            let expected = extrapolate(asked, measured_for, span);
+            let amount = credit_for(limit, usual_cost, expected, remained)?;
             match limit.unit() {
-                None => credit.plain = credit.plain.min(amount),
+                None => plain = Some(plain.map_or(amount, |earlier| earlier.min(amount))),
                 Some(unit) if credit.units().any(|known| known == unit) => {
                     credit.set(*unit, credit.of(unit).min(amount));
                 }
                 Some(unit) => credit.set(*unit, amount),
             }
         }
-        if credit.plain == u64::MAX {
-            credit.plain = 0;
-        }
+        credit.plain = plain.unwrap_or(0);
         Some(credit)
     }
+}
+
+/// What an `amount` that took `measured_for` comes to over `span`.
+fn extrapolate(amount: u64, measured_for: u64, span: u64) -> u64 {
+    let scaled = u128::from(amount) * u128::from(span) / u128::from(measured_for);
+    u64::try_from(scaled).unwrap_or(u64::MAX)
+}
+
+/// The credit to buy of one limit, in whole checks of the `usual_cost`. `None` if the limit could
+/// never grant enough to save a round trip.
+fn credit_for(limit: &PreparedLimit, usual_cost: u64, expected: u64, remained: u64) -> Option<u64> {
+    let least = usual_cost.saturating_mul(FEWEST_CHECKS);
+    if room_for_credit(limit, least) > limit.capacity {
+        return None;
+    }
+    // A fixed margin, because chance matters most where the checks are few.
+    let wanted = expected.saturating_add(least);
+    // Half of what Redis would have granted, because others may have spent some since.
+    let most = most_credit_within(limit, remained) / 2;
+    let amount = wanted.min(most).max(least);
+    Some(amount - amount.checked_rem(usual_cost).unwrap_or(0))
 }

@@ -17,7 +17,7 @@ use super::{
 use crate::{
     limit::amount::{MAX_CAPACITY, ONE},
     store::{
-        Adjustment, StoreError, StoreErrorKind,
+        Adjustment, Decision, StoreError, StoreErrorKind,
         ledger::{self, Account, Cells, States},
         query::Mode,
     },
@@ -49,6 +49,37 @@ pub(super) enum Verdict {
     NoWindow,
     /// For a plain key, the script leaves it to us.
     Unstated,
+}
+
+impl Verdict {
+    /// Whether the script and the ledger disagree on whether a check passes.
+    fn contradicts(self, decision: &Decision) -> bool {
+        match self {
+            Self::Yes | Self::YesHeldBefore => !decision.is_allowed(),
+            Self::No | Self::BadKey | Self::NoWindow => decision.is_allowed(),
+            Self::Unstated => false,
+        }
+    }
+}
+
+/// A key of a check, and where the reply has its value.
+#[derive(Clone, Copy)]
+struct LocatedKey<'a> {
+    stored: &'a StoredKey,
+    /// `None` if its limits have no state, so that the script did not read it.
+    index: Option<usize>,
+}
+
+/// Every key of `check`. `indexes` has an entry only for those with state.
+fn locate<'a>(
+    check: &'a Check,
+    indexes: &'a [usize],
+) -> impl Iterator<Item = LocatedKey<'a>> + Clone {
+    let mut indexes = indexes.iter().copied();
+    check.keys.iter().map(move |stored| {
+        let index = if stored.limits.has_state() { indexes.next() } else { None };
+        LocatedKey { stored, index }
+    })
 }
 
 impl Replay {
@@ -123,26 +154,32 @@ impl Replay {
     ) -> Result<Answer, StoreError> {
         // These come first, so that a failure below cannot shift those of later checks.
         let slots_held = self.slots_held(check)?;
-        for (key, &index) in check.keys_with_state().zip(indexes) {
-            self.keys[index].cells(key).ok_or_else(bad_key)?;
+        let keys = locate(check, indexes);
+        if keys.clone().any(|key| self.is_bad(key)) {
+            return Err(bad_key());
         }
 
         let is_peek = check.mode == Mode::Peek;
-        let mut cells = self.lend(check, indexes, is_peek);
+        let mut cells: SmallVec<[Cells; 1]> = SmallVec::new();
         let mut slots_held = slots_held.into_iter();
-        for (key, cells) in check.keys.iter().zip(&mut cells) {
-            for (limit, held) in key.limits_with_slots().zip(&mut slots_held) {
-                cells.open(limit, self.now).set_used(held.into());
+        for key in keys.clone() {
+            let mut lent = self.lend(key, is_peek);
+            for (limit, held) in key.stored.limits_with_slots().zip(&mut slots_held) {
+                lent.open(limit, self.now).set_used(held.into());
             }
+            cells.push(lent);
         }
+
         let decision = check.decide(&mut cells, self.now);
         let is_refusal = !is_peek && !decision.is_allowed();
         let copies = if is_refusal { cells.to_vec() } else { Vec::new() };
         if !is_peek {
-            self.put_back(check, indexes, cells);
+            for (key, lent) in keys.zip(cells) {
+                self.put_back(key, lent);
+            }
         }
 
-        if verdict != Verdict::Unstated && decision.is_allowed() == (verdict == Verdict::No) {
+        if verdict.contradicts(&decision) {
             return Err(unexpected());
         }
         let held_before = verdict == Verdict::YesHeldBefore;
@@ -159,24 +196,21 @@ impl Replay {
         Ok(held)
     }
 
-    /// The cells of each key of `check`: copies for a peek, and otherwise to be put back.
-    fn lend(&mut self, check: &Check, indexes: &[usize], is_peek: bool) -> SmallVec<[Cells; 1]> {
-        let mut indexes = indexes.iter();
-        let mut lent = SmallVec::new();
-        for key in &check.keys {
-            let index = if key.limits.has_state() { indexes.next() } else { None };
-            lent.push(match index.and_then(|&index| self.keys[index].cells(key)) {
-                Some(cells) if is_peek => cells.clone(),
-                Some(cells) => mem::take(cells),
-                None => Cells::default(),
-            });
-        }
-        lent
+    fn is_bad(&mut self, key: LocatedKey<'_>) -> bool {
+        key.index.is_some_and(|index| self.keys[index].cells(key.stored).is_none())
     }
 
-    fn put_back(&mut self, check: &Check, indexes: &[usize], lent: SmallVec<[Cells; 1]>) {
-        let with_state = check.keys.iter().zip(lent).filter(|(key, _)| key.limits.has_state());
-        for ((_, cells), &index) in with_state.zip(indexes) {
+    /// The key's cells: a copy for a peek, and otherwise to be put back.
+    fn lend(&mut self, key: LocatedKey<'_>, is_peek: bool) -> Cells {
+        match key.index.and_then(|index| self.keys[index].cells(key.stored)) {
+            Some(cells) if is_peek => cells.clone(),
+            Some(cells) => mem::take(cells),
+            None => Cells::default(),
+        }
+    }
+
+    fn put_back(&mut self, key: LocatedKey<'_>, cells: Cells) {
+        if let Some(index) = key.index {
             self.keys[index] = Stored::Cells(cells);
         }
     }

@@ -101,11 +101,56 @@ local function has_slot(share, lease_id, waiter)
   return others < slots
 end
 
+-- Opens each share's cell, starts the blocks that are due, and returns what the limits say:
+--
+--   granted        how much of the amount they all have room for
+--   lacks_quota    whether anything but a want of slots refuses the check
+--   crowded_cells  the cells of the first key that has no free slot, if any
+--   held_before    whether the lease is held already
+local function examine(check, lease_id)
+  local shares = check.shares
+  local is_peek = check.mode == 'peek'
+  local is_partial = check.mode == 'at_most'
+  local needed = is_partial and least(check.amount, ONE) or check.amount
+  local finding = { granted = check.amount, lacks_quota = check.is_barred, held_before = false }
+  for i = 1, #shares do
+    local share = shares[i]
+    if share.starts_key and is_key_blocked(share.cells, is_peek) then
+      finding.lacks_quota = true
+    end
+    local cell = open_share(share, share.cells, is_peek)
+
+    local passes
+    if share.leases then
+      passes = has_slot(share, lease_id, check.waiter)
+      finding.held_before = finding.held_before or share.was_held
+      if not passes and not finding.crowded_cells then
+        finding.crowded_cells = share.cells
+      end
+    else
+      passes = fits(cell, share.cost or needed)
+      finding.lacks_quota = finding.lacks_quota or not passes
+      if is_partial and not share.cost then
+        finding.granted = least(finding.granted, available(cell))
+      end
+    end
+
+    if not passes and share.block > 0 and cell.blocked_until == 0 and not is_peek then
+      cell.blocked_until = now + share.block
+      share.cells.changed = true
+    end
+    if cell.blocked_until > now then
+      finding.lacks_quota = true
+    end
+  end
+  return finding
+end
+
 -- A waiter has a place only while slots are all that it lacks, or they would lie unused for it. And
--- it has only one, in `short_of_slots`, or two nodes could each wait for the other.
-local function take_turns(check, short_of_slots)
+-- it has only one, at the first crowded key, or two nodes could each wait for the other.
+local function take_turns(check, finding)
   for _, share in ipairs(check.shares) do
-    if share.leases and share.cells == short_of_slots then
+    if share.leases and share.cells == finding.crowded_cells and not finding.lacks_quota then
       stay_in_line(share.cells, check.waiter)
     elseif share.leases then
       leave_line(share.cells, check.waiter)
@@ -113,51 +158,11 @@ local function take_turns(check, short_of_slots)
   end
 end
 
--- Charges every limit of every key, or none. Each share has been given its `cells` and `leases`.
-local function decide(check, lease_id)
+-- Makes the charges of a check that `is_allowed`. A cell that gets none goes back to its own time,
+-- as if it were not written.
+local function conclude(check, lease_id, is_allowed, granted)
   local shares = check.shares
-  local is_peek = check.mode == 'peek'
-  local is_partial = check.mode == 'at_most'
-
-  -- First, what each limit says.
-  local granted = check.amount
-  local needed = is_partial and least(granted, ONE) or granted
-  local lacks_quota = check.is_barred
-  local short_of_slots
-  local held_before = false
-  for i = 1, #shares do
-    local share = shares[i]
-    if share.starts_key and is_key_blocked(share.cells, is_peek) then
-      lacks_quota = true
-    end
-    local cell = open_share(share, share.cells, is_peek)
-    local passes
-    if share.leases then
-      passes = has_slot(share, lease_id, check.waiter)
-      held_before = held_before or share.was_held
-    else
-      passes = fits(cell, share.cost or needed)
-      if is_partial and not share.cost then
-        granted = least(granted, available(cell))
-      end
-    end
-    if not passes and share.block > 0 and cell.blocked_until == 0 and not is_peek then
-      cell.blocked_until = now + share.block
-      share.cells.changed = true
-    end
-    if cell.blocked_until > now or (not passes and not share.leases) then
-      lacks_quota = true
-    elseif not passes then
-      short_of_slots = short_of_slots or share.cells
-    end
-  end
-  local allowed = not lacks_quota and not short_of_slots
-  if check.waiter then
-    take_turns(check, not lacks_quota and short_of_slots)
-  end
-
-  -- Then the charges. A cell that gets none goes back to its own time, as if it were not written.
-  local charges = allowed and not is_peek
+  local charges = is_allowed and check.mode ~= 'peek'
   for i = 1, #shares do
     local share = shares[i]
     local cell = share.cell
@@ -176,10 +181,20 @@ local function decide(check, lease_id)
       cell.used = share.used_before
     end
   end
-  if not allowed then
+end
+
+-- Charges every limit of every key, or none. Each share has been given its `cells` and `leases`.
+local function decide(check, lease_id)
+  local finding = examine(check, lease_id)
+  local is_allowed = not finding.lacks_quota and not finding.crowded_cells
+  if check.waiter then
+    take_turns(check, finding)
+  end
+  conclude(check, lease_id, is_allowed, finding.granted)
+  if not is_allowed then
     return NO
   end
-  return held_before and YES_HELD_BEFORE or YES
+  return finding.held_before and YES_HELD_BEFORE or YES
 end
 
 -- Notes a time in the cell of a marker, unless that has a later one.

@@ -1,31 +1,42 @@
 -- A shortcut for plain keys (see plain.rs), with the same result as the rest of the script. It
 -- builds no tables, and it comes first because merely defining the rest takes longer than it does.
-
--- Charges up to `passes` checks to the limit at `position` in the plan and to those after it, whose
--- cells start at `from` in `value`. It takes arguments in place of upvalues, which every run of
--- the script would have to allocate.
 --
--- Returns how many checks passed, the new cells, and how long they matter. Returns nothing if the
--- value holds anything unusual: other limits, a block, a huge usage or a time in the future.
-local function charge_plain(plan, position, passes, value, from, now, now_text)
-  local head, full, gain, period, cost, is_gcra, is_last, next_position =
-    struct.unpack(PLAN_LIMIT, plan, position)
+-- Its functions take arguments in place of upvalues, which every run would have to allocate.
 
+-- The time and usage of the cell at `cell_start` in `value`, and where the next cell starts.
+-- Returns nothing if it is unusual: of another limit, blocked, hugely used or ahead of the clock.
+local function read_plain_cell(value, cell_start, head, now)
+  local stored_head, at_text, used_text, next_cell_start =
+    value:match('^([^ ]+) (%d+) (%d+) 0;()', cell_start)
+  if stored_head ~= head then
+    return
+  end
+  local at = at_text + 0
+  local used = used_text + 0
+  if at <= now and used < SMALL then
+    return at, used, next_cell_start
+  end
+end
+
+-- Charges up to `passes` checks to the limit at `limit_start` in the plan and to those after it,
+-- whose cells begin at `cell_start` in `value`. Each call serves one limit. On the way down each
+-- lowers `passes` to what it has room for, so on the way back all of them charge the same number.
+--
+-- Returns how many checks passed, the cells to write if any did, and how long those matter.
+-- Returns nothing if the value is unusual, which leaves the key to the rest of the script.
+local function charge_plain(plan, limit_start, passes, value, cell_start, now, now_text)
+  local head, full, gain, period, cost, is_gcra, is_last, next_limit_start =
+    struct.unpack(PLAN_LIMIT, plan, limit_start)
+
+  -- Bring this limit's cell up to now. GCRA is a bucket that steps every microsecond.
   local at = now
   local used = 0
-  if from <= #value then
-    local stored_head, at_text, used_text, next_cell =
-      value:match('^([^ ]+) (%d+) (%d+) 0;()', from)
-    if stored_head ~= head then
+  local next_cell_start = cell_start
+  if cell_start <= #value then
+    at, used, next_cell_start = read_plain_cell(value, cell_start, head, now)
+    if not at then
       return
     end
-    at = at_text + 0
-    used = used_text + 0
-    from = next_cell
-    if at > now or used >= SMALL then
-      return
-    end
-    -- GCRA is a bucket that steps every microsecond.
     local elapsed = now - at
     if is_gcra == 0 then
       elapsed = elapsed - math.fmod(elapsed, period)
@@ -38,6 +49,7 @@ local function charge_plain(plan, position, passes, value, from, now, now_text)
     end
   end
 
+  -- Agree with the later limits on how many checks pass.
   if used + passes * cost > full then
     passes = math.floor((full - used) / cost)
   end
@@ -45,14 +57,19 @@ local function charge_plain(plan, position, passes, value, from, now, now_text)
   local lifetime = 0
   if is_last == 0 then
     passes, later_cells, lifetime =
-      charge_plain(plan, next_position, passes, value, from, now, now_text)
-  elseif from <= #value then
+      charge_plain(plan, next_limit_start, passes, value, next_cell_start, now, now_text)
+    if not passes then
+      return
+    end
+  elseif next_cell_start <= #value then
+    -- The value has more cells than the check has limits.
     return
   end
-  if not passes or passes <= 0 then
-    return passes
+  if passes <= 0 then
+    return 0, '', 0
   end
 
+  -- Charge them, and put this cell before the later ones.
   used = used + passes * cost
   local steps = used / gain
   if is_gcra == 0 then
@@ -76,15 +93,16 @@ do
   local can_format = #now_text == 16
   local next_key = plan_keys
   for index = 1, state_count do
-    local position, count, passes, cells, lifetime
-    position, count, next_key = struct.unpack(PLAN_KEY, plan, next_key)
+    local limit_start, count, passes, cells, lifetime
+    limit_start, count, next_key = struct.unpack(PLAN_KEY, plan, next_key)
     local value = reply[index]
     if count > 0 and can_format then
-      passes, cells, lifetime = charge_plain(plan, position, count, value or '', 1, now, now_text)
+      passes, cells, lifetime =
+        charge_plain(plan, limit_start, count, value or '', 1, now, now_text)
     end
 
     local is_done = passes ~= nil
-    if cells then
+    if is_done and passes > 0 then
       local ttl = lifetime / 1000 + margin_ms
       local ttl_text = format('%d', ttl < MAX_TTL_MS and ttl - ttl % 1 or MAX_TTL_MS)
       if value then
