@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use http::{HeaderValue, request::Parts};
 
-use super::{Key, KeyError, Or};
+use super::{Key, KeyError};
 
 /// Finds the [`Key`] that a request is counted for.
 ///
@@ -85,6 +85,51 @@ pub trait KeyExtractor: Send + Sync + 'static {
     fn uses_peer(&self, request: &Parts) -> bool {
         let _ = request;
         false
+    }
+}
+
+/// One key or, when that is missing, another. Made by `or`.
+///
+/// Text or a number from one side never collides with a key from the other. Where both sides give
+/// the same IP address, that is one client and one key. [`Key::in_fallback`] names a fallback's
+/// key, to peek at or reset it.
+#[derive(Debug, Clone)]
+pub struct Or<A, B> {
+    first: A,
+    fallback: B,
+}
+
+impl<A, B> Or<A, B> {
+    pub(super) fn new(first: A, fallback: B) -> Self {
+        Self { first, fallback }
+    }
+}
+
+impl<A: KeyExtractor, B: KeyExtractor> KeyExtractor for Or<A, B> {
+    fn extract(&self, request: &Parts) -> Result<Key, KeyError> {
+        self.extract_issuing(request, &mut IssuedCookies::default())
+    }
+
+    fn extract_issuing(
+        &self,
+        request: &Parts,
+        cookies: &mut IssuedCookies,
+    ) -> Result<Key, KeyError> {
+        match self.first.extract_issuing(request, cookies) {
+            Err(error) if error.is_missing() => Ok(self
+                .fallback
+                .extract_issuing(request, cookies)?
+                .into_fallback(self.first.fallbacks())),
+            result => result,
+        }
+    }
+
+    fn fallbacks(&self) -> u8 {
+        self.first.fallbacks().saturating_add(self.fallback.fallbacks()).saturating_add(1)
+    }
+
+    fn uses_peer(&self, request: &Parts) -> bool {
+        self.first.uses_peer(request) || self.fallback.uses_peer(request)
     }
 }
 

@@ -49,10 +49,9 @@ mod visitor;
 
 pub use self::cookie::Cookie;
 pub use bearer::Bearer;
-pub use combine::Or;
 pub use error::KeyError;
 pub use extension::Extension;
-pub use extractor::{IssuedCookies, KeyExtractor};
+pub use extractor::{IssuedCookies, KeyExtractor, Or};
 pub use forwarded::ForwardingHeader;
 pub use from_fn::{FromFn, from_fn};
 pub use global::Global;

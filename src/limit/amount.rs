@@ -1,5 +1,7 @@
 //! Quantities of quota, held as whole millionths so that sums are exact.
 
+use super::time::MAX_PERIOD;
+
 /// An amount of 1, in millionths.
 pub(crate) const ONE: u64 = 1_000_000;
 /// The largest capacity, 10^12 units.
@@ -79,7 +81,7 @@ pub(crate) fn to_units(millionths: u64) -> f64 {
 /// Restates a count that has no exact millionths as `(millionths, period)` over a longer period:
 /// exactly for a fraction such as `1.0 / 3.0`, and otherwise as finely as the limits allow.
 pub(super) fn over_longer_period(count: f64, period: u64) -> (u64, u64) {
-    let longest = super::MAX_PERIOD / period;
+    let longest = MAX_PERIOD / period;
     if let Some((top, bottom)) = as_fraction(count).filter(|&(_, bottom)| bottom <= longest) {
         return (top * ONE, period * bottom);
     }

@@ -7,6 +7,7 @@ mod error;
 mod parse;
 #[cfg(feature = "serde")]
 mod serde;
+mod time;
 mod unit;
 
 use std::{
@@ -19,12 +20,9 @@ use amount::{MAX_CAPACITY, ONE};
 pub use calendar::Calendar;
 pub(crate) use calendar::{Alignment, Schedule};
 pub use error::LimitError;
+pub(crate) use parse::{NO_LIMITS, parse_list};
+pub(crate) use time::{MAX_PERIOD, SECOND};
 pub(crate) use unit::Unit;
-
-/// Microseconds in a second. Time is counted in microseconds throughout, as Redis counts it.
-pub(crate) const SECOND: u64 = 1_000_000;
-/// 100 years: any timestamp plus this is still exact in a Lua number.
-pub(crate) const MAX_PERIOD: u64 = 36_500 * 86_400 * SECOND;
 
 /// What one key is allowed: a rate, a window, or a number of slots.
 ///

@@ -1,6 +1,4 @@
-//! Reads a limit as people type it.
-
-mod list;
+//! Reads limits as people type them.
 
 use std::str::FromStr;
 
@@ -9,6 +7,9 @@ use super::{
 };
 
 type Parsed<T> = Result<T, LimitError>;
+
+/// The empty set has a word, so that a setting left blank is an error and not the end of all limits.
+pub(crate) const NO_LIMITS: &str = "none";
 
 /// Reads the text form, in any letter case and spacing.
 ///
@@ -36,6 +37,35 @@ impl FromStr for Limit {
             ))
         })
     }
+}
+
+/// Reads several limits: each one's own text, with `;` between them.
+pub(crate) fn parse_list(text: &str) -> Parsed<Vec<Limit>> {
+    let mut cursor = Cursor(text.trim_start_matches('\u{feff}'));
+    let mut limits = Vec::new();
+    if cursor.0.trim().eq_ignore_ascii_case(NO_LIMITS) {
+        return Ok(limits);
+    }
+    loop {
+        let start = cursor.0;
+        match cursor.limit() {
+            Ok(limit) => limits.push(limit),
+            Err(error) => return Err(in_part(&error, limits.len() + 1, start, cursor.0)),
+        }
+        if cursor.0.trim().is_empty() {
+            return Ok(limits);
+        }
+    }
+}
+
+/// Names the part that begins at `start`, and failed with `unread` left.
+fn in_part(error: &LimitError, number: usize, start: &str, unread: &str) -> LimitError {
+    let later_parts = unread.find(';').map_or(0, |end| unread.len() - end);
+    let shown: String = start[..start.len() - later_parts].trim().chars().take(80).collect();
+    LimitError::new(format!(
+        "part {number}, {shown:?}: {}; good examples are \"100/min\" and \"10/s; 1000/day\"",
+        error.reason
+    ))
 }
 
 /// The text that is still unread.
@@ -84,6 +114,22 @@ impl<'a> Cursor<'a> {
                 }
             }
         }
+    }
+
+    /// Whether a `;` comes next, and then another limit as opposed to an option.
+    fn at_next_limit(&self) -> bool {
+        let mut ahead = Cursor(self.0);
+        // No option starts with a number, so that is a limit even if it goes on to be a bad one.
+        ahead.symbol(&[';']) && (ahead.at_number() || ahead.kind().is_ok())
+    }
+
+    /// A limit that no other follows.
+    fn only_limit(&mut self) -> Parsed<Limit> {
+        let limit = self.limit()?;
+        if !self.0.trim().is_empty() {
+            return fail("unexpected second limit (a `Limit` is one, and `Limits` are several)");
+        }
+        Ok(limit)
     }
 
     fn kind(&mut self) -> Parsed<Kind> {

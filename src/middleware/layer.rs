@@ -13,7 +13,7 @@ use super::{
 use crate::{
     key::{self, KeyExtractor},
     limit::{Amount, Unit},
-    store::{Decision, Limits, Refusal, Store, query::MAX_TARGETS},
+    store::{Decision, Limits, Refusal, Store, limits::MAX_TARGETS},
 };
 
 const MAX_CLAUSES: usize = MAX_TARGETS - 1;

@@ -5,7 +5,7 @@ use smallvec::SmallVec;
 
 use crate::{
     key::{Key, KeyError},
-    store::{Limits, query::MAX_TARGETS},
+    store::{Limits, limits::MAX_TARGETS},
 };
 
 /// The most keys in one decision, with those of the layer's `and` clauses.

@@ -3,20 +3,25 @@
 use std::{
     cell::RefCell,
     fmt,
+    str::FromStr,
     sync::{Arc, LazyLock, OnceLock},
 };
 
+#[cfg(feature = "serde")]
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error};
 use smallvec::SmallVec;
 
-use super::query::MAX_TARGETS;
 use crate::{
     algorithm::Algorithm,
     key::value::Escaped,
-    limit::{Kind, Limit, Unit},
+    limit::{Kind, Limit, LimitError, NO_LIMITS, Unit, parse_list},
 };
 
 /// The capacity of a limit that allows everything, and what remains of it.
 pub(crate) const UNLIMITED: u64 = u64::MAX;
+
+/// The most keys in one query. It keeps a batch's keys within what a Redis script can take.
+pub(crate) const MAX_TARGETS: usize = 16;
 
 /// One or more limits that pass or fail together.
 ///
@@ -239,6 +244,52 @@ impl PartialEq for Limits {
 }
 
 impl Eq for Limits {}
+
+/// Reads [limits](Limit#impl-FromStr-for-Limit) with `;` between them.
+///
+/// A `;` before an option or inside quotes belongs to its limit, so the text of one [`Limit`] is
+/// that limit. The empty set is `none`.
+///
+/// ```
+/// use tower_quota::{Limit, Limits};
+///
+/// let limits: Limits = "10/s; 1000/day".parse()?;
+/// assert_eq!(limits, Limits::from([Limit::per_second(10), Limit::per_day(1000)]));
+/// assert_eq!(limits.to_string(), "10/s; 1000/day");
+/// # Ok::<(), tower_quota::LimitError>(())
+/// ```
+impl FromStr for Limits {
+    type Err = LimitError;
+
+    fn from_str(text: &str) -> Result<Self, LimitError> {
+        parse_list(text).map(Self::from)
+    }
+}
+
+impl fmt::Display for Limits {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut limits = self.iter();
+        match limits.next() {
+            Some(first) => write!(f, "{first}")?,
+            None => f.write_str(NO_LIMITS)?,
+        }
+        limits.try_for_each(|limit| write!(f, "; {limit}"))
+    }
+}
+
+#[cfg(feature = "serde")]
+impl Serialize for Limits {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+#[cfg(feature = "serde")]
+impl<'de> Deserialize<'de> for Limits {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer)?.parse().map_err(D::Error::custom)
+    }
+}
 
 impl fmt::Debug for Limits {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -22,9 +22,6 @@ use crate::{
     },
 };
 
-/// The most keys in one query. It keeps a batch's keys within what a Redis script can take.
-pub(crate) const MAX_TARGETS: usize = 16;
-
 /// A key, and the limits to apply to it.
 #[derive(Debug, Clone)]
 pub struct Target {

@@ -18,11 +18,19 @@ pub struct MemoryStoreBuilder {
     clock: Option<ManualClock>,
 }
 
-impl MemoryStoreBuilder {
-    pub(super) fn new(limits: Limits) -> Self {
-        Self { limits, max_keys: 1_000_000, clock: None }
+impl MemoryStore {
+    /// A store with one limit, or several that pass or fail together.
+    pub fn new(limits: impl Into<Limits>) -> Self {
+        Self::builder(limits).build()
     }
 
+    /// A store with another size or clock.
+    pub fn builder(limits: impl Into<Limits>) -> MemoryStoreBuilder {
+        MemoryStoreBuilder { limits: limits.into(), max_keys: 1_000_000, clock: None }
+    }
+}
+
+impl MemoryStoreBuilder {
     /// The most keys to keep. The default is 1,000,000.
     ///
     /// A full store drops the keys that have used least of their quota, and refused keys last. It

@@ -33,16 +33,6 @@ use crate::key::Key;
 pub struct MemoryStore(Arc<Table>);
 
 impl MemoryStore {
-    /// A store with one limit, or several that pass or fail together.
-    pub fn new(limits: impl Into<Limits>) -> Self {
-        Self::builder(limits).build()
-    }
-
-    /// A store with another size or clock.
-    pub fn builder(limits: impl Into<Limits>) -> MemoryStoreBuilder {
-        MemoryStoreBuilder::new(limits.into())
-    }
-
     /// Replaces the limits, for all clones. What each key has used carries over, capped at the new
     /// capacity, to the limit of the same name or position.
     pub fn set_limits(&self, limits: impl Into<Limits>) {

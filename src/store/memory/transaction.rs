@@ -11,7 +11,7 @@ use super::{
 use crate::store::{
     Limits, StoreError, Target,
     ledger::{Account, Accounts},
-    query::MAX_TARGETS,
+    limits::MAX_TARGETS,
 };
 
 /// Holds the locks of its keys until it is dropped.
