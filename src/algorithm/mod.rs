@@ -126,7 +126,8 @@ impl Algorithm {
     ///
     /// The state keeps its time, since Redis does not write a refusal and [`adopt`](Self::adopt)
     /// depends on that time. It only sheds what is over: old charges, a past window, a served block.
-    // With a mere hint on this, `wait_for` and `charge`, the benchmark of a pass is slower.
+    // This, `wait_for` and `charge` run for each limit of every pass, and a call costs as much as
+    // their work.
     #[inline(always)]
     pub(crate) fn usage_at(&self, state: &mut State, now: u64) -> Usage {
         let stored = state.usage();

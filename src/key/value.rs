@@ -197,7 +197,9 @@ fn word_at(bytes: &[u8], start: usize) -> u64 {
 impl fmt::Display for Key {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let bytes = self.encoded();
-        let (kind, clause, payload) = (bytes[0], bytes[2], &bytes[HEAD..]);
+        let kind = bytes[0];
+        let clause = bytes[2];
+        let payload = &bytes[HEAD..];
         if clause > 0 {
             write!(f, "and{clause}:")?;
         }

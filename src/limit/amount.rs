@@ -91,18 +91,22 @@ pub(super) fn over_longer_period(count: f64, period: u64) -> (u64, u64) {
 
 /// The simple fraction that `value` was computed from, such as `(1, 3)` for `1.0 / 3.0`.
 fn as_fraction(value: f64) -> Option<(u64, u64)> {
-    let (mut previous, mut current) = ((0.0, 1.0), (1.0, 0.0));
+    // The last two convergents of its continued fraction, each as `(top, bottom)`.
+    let mut previous = (0.0, 1.0);
+    let mut current = (1.0, 0.0);
     let mut rest = value;
     for _ in 0..32 {
         let whole = rest.floor();
-        let (top, bottom) = (whole * current.0 + previous.0, whole * current.1 + previous.1);
+        let top = whole * current.0 + previous.0;
+        let bottom = whole * current.1 + previous.1;
         if !(bottom <= 1e10 && top <= 1e12) {
             return None;
         }
         if (top / bottom - value).abs() <= value * 1e-15 {
             return Some((top as u64, bottom as u64));
         }
-        (previous, current) = (current, (top, bottom));
+        previous = current;
+        current = (top, bottom);
         rest = 1.0 / (rest - whole);
     }
     None

@@ -231,7 +231,8 @@ impl Limit {
 
     /// [`gcra`](Self::gcra), with an error in place of a panic.
     pub fn try_gcra(count: impl Amount, period: Duration) -> Result<Self, LimitError> {
-        let (rounded, period) = (quantity("count", count)?, span("period", period)?);
+        let rounded = quantity("count", count)?;
+        let period = span("period", period)?;
         let capacity = default_capacity(rounded);
         let (count, period) = match count.approximate() {
             given if given == amount::to_units(rounded) => (rounded, period),
@@ -246,19 +247,22 @@ impl Limit {
         refill: impl Amount,
         every: Duration,
     ) -> Result<Self, LimitError> {
-        let (capacity, refill) = (quantity("capacity", capacity)?, quantity("refill", refill)?);
+        let capacity = quantity("capacity", capacity)?;
+        let refill = quantity("refill", refill)?;
         Kind::token_bucket(capacity, refill, span("refill interval", every)?).map(Self::of)
     }
 
     /// [`fixed_window`](Self::fixed_window), with an error in place of a panic.
     pub fn try_fixed_window(count: impl Amount, period: Duration) -> Result<Self, LimitError> {
-        let (capacity, period) = (quantity("count", count)?, span("period", period)?);
+        let capacity = quantity("count", count)?;
+        let period = span("period", period)?;
         Ok(Self::of(Kind::FixedWindow { capacity, period }))
     }
 
     /// [`sliding_window`](Self::sliding_window), with an error in place of a panic.
     pub fn try_sliding_window(count: impl Amount, period: Duration) -> Result<Self, LimitError> {
-        let (capacity, period) = (quantity("count", count)?, span("period", period)?);
+        let capacity = quantity("count", count)?;
+        let period = span("period", period)?;
         Ok(Self::of(Kind::SlidingWindow { capacity, period }))
     }
 

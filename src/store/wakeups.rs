@@ -89,7 +89,7 @@ pub(crate) struct Watch {
     wakeups: Arc<Wakeups>,
     marks: SmallVec<[Mark; 2]>,
     pub hears: Hears,
-    /// Those of the store's callers of `wait`.
+    /// The lines in which the store's callers of `wait` stand.
     pub lines: Arc<Lines<u64>>,
     /// Set if the refusal gave this node a place in a fleet's line for a slot.
     pub leave: OnceLock<Leave>,

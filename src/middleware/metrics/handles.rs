@@ -15,7 +15,7 @@ const MAX_AGE: Duration = Duration::from_secs(1);
 thread_local!(static CACHE: RefCell<Option<Cache>> = const { RefCell::new(None) });
 
 struct Cache {
-    /// Its address.
+    /// The address of the recorder that these handles came from.
     recorder: usize,
     created: Instant,
     /// By the address of the layer's name, which its handles keep alive.

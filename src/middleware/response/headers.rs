@@ -41,6 +41,7 @@ const LAST_DATE: u64 = 253_402_300_799;
 /// ```
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[must_use]
+// Every admitted request carries a copy. As one aligned word, that is a single load and store.
 #[repr(align(8))]
 pub struct Headers {
     x_ratelimit: bool,

@@ -47,9 +47,12 @@ impl IntoBytes for axum::body::Body {
 
         use http_body::Body;
 
-        let (mut bytes, mut cx) = (Vec::new(), Context::from_waker(Waker::noop()));
+        let mut bytes = Vec::new();
+        let mut cx = Context::from_waker(Waker::noop());
         while let Poll::Ready(Some(Ok(frame))) = Pin::new(&mut self).poll_frame(&mut cx) {
-            frame.data_ref().into_iter().for_each(|data| bytes.extend_from_slice(data));
+            if let Some(data) = frame.data_ref() {
+                bytes.extend_from_slice(data);
+            }
         }
         bytes.into()
     }

@@ -38,6 +38,7 @@ pub(super) struct Summary {
     schedule: Mutex<Schedule>,
 }
 
+/// Aligned to keep neighbouring locks out of each other's cache lines.
 #[derive(Default)]
 #[repr(align(128))]
 struct Shard(Mutex<Tally>);
@@ -98,7 +99,7 @@ impl Summary {
 
 struct PendingLine {
     summary: Arc<Summary>,
-    /// That of the refused request, which need not be the global one.
+    /// The refused request's subscriber, which need not be the global one.
     subscriber: Dispatch,
     due: Instant,
 }

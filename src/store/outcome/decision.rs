@@ -175,7 +175,7 @@ impl Decision {
         }
     }
 
-    /// Gives up the place in a fleet's line that this refusal has taken, if any.
+    /// The closure to call to give up this refusal's place in a fleet's line, if it has taken one.
     pub(crate) fn leave(&self) -> Option<Leave> {
         self.details.watch.as_ref()?.leave.get().cloned()
     }

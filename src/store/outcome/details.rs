@@ -1,7 +1,7 @@
 //! What a decision holds, in a buffer that its thread uses again.
 //!
-//! A decision is moved half a dozen times between a store and its caller. Moving its figures took
-//! longer than working them out, so it is a pointer; and reuse spares the allocation.
+//! A decision is moved half a dozen times between a store and its caller. Moving its figures costs
+//! more than working them out, so they are boxed, and reusing the box spares the allocation.
 
 use std::{
     cell::RefCell,
@@ -94,7 +94,7 @@ impl Details {
     }
 }
 
-/// Those of a pass under no limit, until they are changed.
+/// A decision's details. Until they are changed, they read as a pass under no limit.
 #[derive(Clone, Default)]
 pub(crate) struct Reused(Option<Box<Details>>);
 

@@ -57,7 +57,7 @@ impl Release<'_> {
                 match pending.outcome(deadline).await {
                     Ok(outcome) => was_held |= matches!(outcome, Outcome::Done { was_held: true }),
                     Err(error) => {
-                        // Its permit no longer would.
+                        // The lease is disowned, so dropping its permit will not release it.
                         if let Some(lease) = ours {
                             redis.dispatcher().release_later(lease);
                         }

@@ -85,7 +85,7 @@ impl RedisStore {
     /// takes to refill. A key's figures become estimates while it is busy.
     ///
     /// It serves checks on one key whose limits are all rates. Slots, joint keys, partial grants and
-    /// peeks go to Redis as before, and so do keys that are quiet or nearly spent.
+    /// peeks always go to Redis, and so do keys that are quiet or nearly spent.
     ///
     /// ```no_run
     /// use std::time::Duration;
@@ -296,7 +296,9 @@ impl Store for RedisStore {
     }
 
     fn refuse_for(&self, key: &Key, duration: Duration) -> Reply<()> {
-        drop(self.fallback().map(|store| store.refuse_for(key, duration)));
+        if let Some(fallback) = self.fallback() {
+            drop(fallback.refuse_for(key, duration));
+        }
         let adjustment = Adjustment::block(key, duration);
         let sent =
             self.send(Operation::Adjust { key: self.stored_key(&adjustment.target), adjustment });
@@ -306,7 +308,9 @@ impl Store for RedisStore {
     }
 
     fn forget(&self, key: &Key) -> Reply<()> {
-        drop(self.fallback().map(|store| store.forget(key)));
+        if let Some(fallback) = self.fallback() {
+            drop(fallback.forget(key));
+        }
         let name = self.shared.names.state(key);
         let sent = self.send(Operation::Forget { key: key.clone(), name });
         self.with_wallet(|wallet| wallet.forfeit(key));
@@ -314,7 +318,9 @@ impl Store for RedisStore {
     }
 
     fn forget_all(&self) -> Reply<()> {
-        drop(self.fallback().map(|store| store.forget_all()));
+        if let Some(fallback) = self.fallback() {
+            drop(fallback.forget_all());
+        }
         let store = self.clone();
         Reply::later(async move {
             // Also afterwards, since keys are deleted over many round trips.

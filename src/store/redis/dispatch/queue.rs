@@ -39,7 +39,7 @@ struct State {
 /// A request to delete every key that matches a pattern.
 pub(super) struct Clear {
     pub pattern: String,
-    /// That of a job queued at the same time.
+    /// The deadline that a job queued at the same time would have.
     pub deadline: Instant,
     pub reply: oneshot::Sender<Result<(), StoreError>>,
 }

@@ -16,7 +16,7 @@ pub(in crate::store::redis) struct Receipt {
     pub(super) decision: Option<Decision>,
     pub(super) check: Check,
     pub(super) claims: Vec<Claim>,
-    /// The caller's.
+    /// When the caller stops waiting for this decision.
     pub(super) deadline: Instant,
     pub(super) cleanup: Arc<Cleanup>,
 }

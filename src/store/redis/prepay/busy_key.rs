@@ -29,7 +29,7 @@ pub(super) struct BusyKey {
     demand: Demand,
     /// What was left of each limit at the last purchase.
     remained: Amounts,
-    /// That of the last credit.
+    /// The step or window boundary at which the last credit dies, if it has one.
     boundary: Option<u64>,
     no_purchase_before: u64,
 }
