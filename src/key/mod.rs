@@ -24,49 +24,34 @@
 //! let layer = RateLimitLayer::new((client, key::MatchedRoute), store);
 //! ```
 
-mod authorization;
-mod bearer;
+pub(crate) mod address;
 mod combine;
-mod cookie;
+mod credential;
+mod destination;
 mod error;
 mod extension;
 mod extractor;
-mod forwarded;
 mod from_fn;
 mod global;
-mod header;
-mod host;
-pub(crate) mod ip;
-#[cfg(feature = "axum")]
-mod matched_route;
-mod percent;
-mod query_param;
-mod route;
-mod user;
 pub(crate) mod value;
-#[cfg(feature = "cookies")]
-mod visitor;
 
-pub use self::cookie::Cookie;
-pub use bearer::Bearer;
+pub use address::{forwarded::ForwardingHeader, ip::Ip};
+#[cfg(feature = "cookies")]
+pub use credential::visitor::{SameSite, Visitor};
+pub use credential::{bearer::Bearer, cookie::Cookie, header::Header, query_param::QueryParam};
+#[cfg(feature = "axum")]
+pub use destination::matched_route::MatchedRoute;
+pub use destination::{host::Host, route::Route};
 pub use error::KeyError;
-pub use extension::Extension;
+pub use extension::{
+    Extension,
+    user::{User, UserId},
+};
 pub use extractor::{IssuedCookies, KeyExtractor, Or};
-pub use forwarded::ForwardingHeader;
 pub use from_fn::{FromFn, from_fn};
 pub use global::Global;
-pub use header::Header;
-pub use host::Host;
-pub use ip::Ip;
 pub use ipnet::IpNet;
-#[cfg(feature = "axum")]
-pub use matched_route::MatchedRoute;
-pub use query_param::QueryParam;
-pub use route::Route;
-pub use user::{User, UserId};
 pub use value::Key;
-#[cfg(feature = "cookies")]
-pub use visitor::{SameSite, Visitor};
 
 /// Gives extractors an inherent `or`, so that it needs no trait in scope.
 macro_rules! inherent_or {

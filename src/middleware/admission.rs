@@ -6,9 +6,9 @@ use http::{HeaderMap, Response, header::SET_COOKIE};
 
 use super::{
     options::RefundIf,
-    quota::Quota,
     reporting::Reporter,
     response::headers::{Headers, is_refusal},
+    settle::quota::Quota,
 };
 use crate::{
     key::IssuedCookies,

@@ -8,11 +8,10 @@ use http::{Response, StatusCode, header::SET_COOKIE, request::Parts};
 use super::{
     admission::{Admission, Refund},
     options::{MissingKey, Options},
-    queue::Plan,
-    quota::Quota,
+    queue::{Plan, shadow},
     reporting::{Fault, RefusedKeys},
     response::{grpc, headers::Headers, rejection},
-    shadow,
+    settle::quota::Quota,
 };
 use crate::{
     key::{IssuedCookies, KeyError, KeyExtractor},
@@ -179,7 +178,7 @@ impl<K: KeyExtractor, S: Store> Limiter<K, S> {
         #[cfg(feature = "rules")]
         if let Some(selector) = &options.selector {
             let selection = selector.select(request, true);
-            return super::selected_shadows::try_all(
+            return super::selection::selected_shadows::try_all(
                 selection,
                 options,
                 &self.store,

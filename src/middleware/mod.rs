@@ -2,7 +2,6 @@
 
 mod admission;
 mod body;
-mod charges;
 mod drain;
 mod future;
 mod layer;
@@ -11,15 +10,12 @@ mod limiter;
 mod metrics;
 mod options;
 mod queue;
-mod quota;
 mod reporting;
 mod response;
 #[cfg(feature = "rules")]
-mod selected_shadows;
-#[cfg(feature = "rules")]
-pub(crate) mod selector;
+pub(crate) mod selection;
 mod service;
-mod shadow;
+mod settle;
 mod summary;
 
 pub use body::ResponseBody;
@@ -27,10 +23,10 @@ pub use drain::{Drain, DrainFuture, DrainLayer};
 pub use future::ResponseFuture;
 pub use layer::RateLimitLayer;
 pub use options::MissingKey;
-pub use quota::Quota;
 pub use response::{
     headers::{Headers, ResetFormat},
     ietf::IetfDraft,
     refusal_body::RefusalBody,
 };
 pub use service::RateLimit;
+pub use settle::quota::Quota;

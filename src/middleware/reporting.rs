@@ -72,7 +72,7 @@ impl Reporter {
         };
         if !self.balancer.load(Relaxed)
             && let Some(peer) =
-                key::ip::peer(&request.extensions).map(|peer| peer.ip().to_canonical())
+                key::address::ip::peer(&request.extensions).map(|peer| peer.ip().to_canonical())
             && is_private(peer)
             && (is_a_key(peer) || uses_peer())
             && is_forwarded(request)

@@ -27,7 +27,11 @@ pub(crate) struct Selected {
 
 impl dyn Selector {
     /// Fails if the keys do not fit beside the layer's `clauses`: to drop some would lift a limit.
-    pub(super) fn enforced(&self, request: &Parts, clauses: usize) -> Result<Selection, KeyError> {
+    pub(in crate::middleware) fn enforced(
+        &self,
+        request: &Parts,
+        clauses: usize,
+    ) -> Result<Selection, KeyError> {
         let selection = self.select(request, false);
         if selection.len() + clauses <= MAX_KEYS {
             return Ok(selection);

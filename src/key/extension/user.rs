@@ -2,7 +2,7 @@ use std::fmt::Display;
 
 use http::request::Parts;
 
-use super::{Key, KeyError, KeyExtractor};
+use crate::key::{Key, KeyError, KeyExtractor};
 
 /// Keys by the [`UserId`] extension. The auth layer that sets it must run before the limiter.
 ///

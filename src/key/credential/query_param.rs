@@ -1,11 +1,10 @@
 use http::request::Parts;
 
 use super::{
-    Key, KeyError, KeyExtractor,
     header::{Source, only_value},
     percent,
-    value::Kind,
 };
+use crate::key::{Key, KeyError, KeyExtractor, value::Kind};
 
 /// Keys by a parameter of the query string, which is treated as a credential.
 ///

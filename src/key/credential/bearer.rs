@@ -1,6 +1,7 @@
 use http::{header::AUTHORIZATION, request::Parts};
 
-use super::{Key, KeyError, KeyExtractor, header::only_value, value::Kind};
+use super::header::only_value;
+use crate::key::{Key, KeyError, KeyExtractor, value::Kind};
 
 /// Keys by the token of an `Authorization: Bearer` header, which is treated as a credential.
 ///

@@ -1,9 +1,10 @@
 use axum::extract::MatchedPath;
 use http::{Method, request::Parts};
 
-use super::{Key, KeyError, KeyExtractor, route::route_key, value::Kind};
+use super::route::route_key;
+use crate::key::{Key, KeyError, KeyExtractor, value::Kind};
 
-/// Keys by method and route like [`Route`](super::Route), but a client cannot mint keys.
+/// Keys by method and route like [`Route`](crate::key::Route), but a client cannot mint keys.
 ///
 /// All that axum's router did not match is one key, whatever its method. On each route, so are all
 /// methods that axum cannot route by. Other requests get the same key as from `Route`.

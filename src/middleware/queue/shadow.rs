@@ -11,11 +11,11 @@ use tokio::{
     time::{Instant, sleep_until},
 };
 
-use super::queue::{Arrival, Plan, Queue, short_key};
+use super::{Arrival, Plan, Queue, short_key};
 use crate::store::{Decision, Permit, Query, Reply, Store, StoreError};
 
 /// Told the answer that the request would have got, and whether it would have waited for it.
-pub(super) trait Observer:
+pub(in crate::middleware) trait Observer:
     FnOnce(&mut Result<Decision, StoreError>, bool) + Send + 'static
 {
 }
@@ -23,7 +23,7 @@ pub(super) trait Observer:
 impl<F: FnOnce(&mut Result<Decision, StoreError>, bool) + Send + 'static> Observer for F {}
 
 /// For a request that would wait, the answer is a pass under no limit.
-pub(super) fn decide<S: Store>(
+pub(in crate::middleware) fn decide<S: Store>(
     queue: &Queue,
     store: &S,
     query: &Query,

@@ -6,7 +6,8 @@ use http::{
     request::Parts,
 };
 
-use super::{Key, KeyError, KeyExtractor, authorization, value::Kind};
+use super::authorization;
+use crate::key::{Key, KeyError, KeyExtractor, value::Kind};
 
 /// Keys by a header's value, such as an API key.
 ///
@@ -82,7 +83,7 @@ impl Source {
 }
 
 /// The one value that all occurrences agree on.
-pub(super) fn only_value<V: Deref<Target = [u8]> + Default>(
+pub(in crate::key) fn only_value<V: Deref<Target = [u8]> + Default>(
     mut values: impl Iterator<Item = V>,
     what: impl Display,
 ) -> Result<V, KeyError> {

@@ -1,11 +1,10 @@
 use http::{HeaderName, header::COOKIE, request::Parts};
 
 use super::{
-    Key, KeyError, KeyExtractor,
     header::{Source, only_value},
     percent,
-    value::Kind,
 };
+use crate::key::{Key, KeyError, KeyExtractor, value::Kind};
 
 /// Keys by a cookie's value, such as a session id.
 ///

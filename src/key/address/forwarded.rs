@@ -25,7 +25,7 @@ pub enum ForwardingHeader {
     CfConnectingIp,
     /// Another header that holds an address or a list of them, such as `Fly-Client-IP`.
     ///
-    /// `CloudFront-Viewer-Address` is known to [end in a port](super::Ip::ends_in_port).
+    /// `CloudFront-Viewer-Address` is known to [end in a port](crate::key::Ip::ends_in_port).
     Other(HeaderName),
 }
 

@@ -2,9 +2,10 @@ use std::{fmt, sync::Arc};
 
 use parking_lot::Mutex;
 
-use super::{charges::Charges, reporting::Reporter};
+use super::charges::Charges;
 use crate::{
     limit::{Amount, Unit},
+    middleware::reporting::Reporter,
     store::{Adjustment, Decision, Query, Reply, Store, StoreError},
 };
 
@@ -47,7 +48,7 @@ struct Sent {
 }
 
 impl Quota {
-    pub(super) fn new(
+    pub(in crate::middleware) fn new(
         store: &impl Store,
         query: Option<&Query>,
         decision: &Decision,
@@ -120,7 +121,7 @@ impl Quota {
     }
 
     /// Gives back everything that the request has been charged, in every unit.
-    pub(super) fn refund_all(&self) -> Reply<()> {
+    pub(in crate::middleware) fn refund_all(&self) -> Reply<()> {
         let mut units: Vec<_> = self.0.charges.lock().iter().map(|charges| charges.unit).collect();
         units.push(None);
         if let Some(query) = &self.0.query {

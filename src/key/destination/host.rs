@@ -2,7 +2,10 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use http::{header::HOST, request::Parts, uri::Authority};
 
-use super::{Key, KeyError, KeyExtractor, header::only_value, ip::unwrap_ipv4, value::Kind};
+use crate::key::{
+    Key, KeyError, KeyExtractor, address::ip::unwrap_ipv4, credential::header::only_value,
+    value::Kind,
+};
 
 /// Keys by destination host: the request target's, or else the `Host` header's.
 ///

@@ -6,7 +6,8 @@ use std::{
 use cookie::CookieJar;
 use http::{HeaderValue, StatusCode, request::Parts};
 
-use super::{Cookie, Ip, IssuedCookies, Key, KeyError, KeyExtractor};
+use super::cookie::Cookie;
+use crate::key::{Ip, IssuedCookies, Key, KeyError, KeyExtractor};
 
 /// Browsers repeat a name for different paths; more than a few would only be a way to burn CPU.
 const MAX_CANDIDATES: usize = 4;

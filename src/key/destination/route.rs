@@ -1,6 +1,6 @@
 use http::{Method, request::Parts};
 
-use super::{Key, KeyError, KeyExtractor, value::Kind};
+use crate::key::{Key, KeyError, KeyExtractor, value::Kind};
 
 /// Keys by method and route, so `/users/1` and `/users/2` share `GET /users/{id}`.
 ///

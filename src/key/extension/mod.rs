@@ -1,3 +1,7 @@
+//! Keys from the extensions that earlier layers have set.
+
+pub(super) mod user;
+
 use std::{
     any::type_name,
     fmt,
@@ -8,13 +12,13 @@ use std::{
 use http::request::Parts;
 use smallvec::SmallVec;
 
-use super::{Key, KeyError, KeyExtractor};
+use crate::key::{Key, KeyError, KeyExtractor};
 
 /// Keys by a request extension of any type that implements [`Hash`].
 ///
 /// The key is everything that the value feeds to its hasher, whatever its type, and is treated as
 /// a credential. Rust does not fix those bytes across platforms or compiler versions, so in a mixed
-/// fleet prefer [`from_fn`](super::from_fn).
+/// fleet prefer [`from_fn`](crate::key::from_fn).
 ///
 /// ```
 /// #[derive(Clone, Hash)]

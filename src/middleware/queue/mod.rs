@@ -3,6 +3,8 @@
 //! A request with several keys waits in the line of the one that is short, so that a client who is
 //! over its own limit holds up nobody else.
 
+pub(super) mod shadow;
+
 use std::{sync::Arc, time::Duration};
 
 use http::request::Parts;
@@ -50,7 +52,7 @@ impl From<Plan<'_>> for OwnedPlan {
 }
 
 /// How a request fares when it arrives.
-pub(super) enum Arrival {
+enum Arrival {
     Decided(Decision),
     Waiting(Reply<Decision>),
     /// The line is full, and the store is being asked for the refusal's figures.
@@ -75,12 +77,7 @@ impl Queue {
         })
     }
 
-    pub(super) fn arrive<S: Store>(
-        &self,
-        store: &S,
-        query: &Query,
-        plan: Option<Plan<'_>>,
-    ) -> Reply<Arrival> {
+    fn arrive<S: Store>(&self, store: &S, query: &Query, plan: Option<Plan<'_>>) -> Reply<Arrival> {
         let patience = Patience::new(self.max_wait);
         let waiter = || Waiter {
             store: store.clone(),
@@ -192,7 +189,7 @@ impl<S: Store> Waiter<S> {
 }
 
 /// The key with the longest wait.
-pub(super) fn short_key<'a>(query: &'a Query, refusal: &Decision) -> Option<&'a Key> {
+fn short_key<'a>(query: &'a Query, refusal: &Decision) -> Option<&'a Key> {
     let longest = refusal.statuses().iter().max_by_key(|status| status.retry)?;
     query.keys().nth(longest.target)
 }

@@ -6,7 +6,8 @@ use std::{
 use http::{Extensions, request::Parts};
 use ipnet::{IpNet, Ipv4Net};
 
-use super::{ForwardingHeader, Key, KeyError, KeyExtractor};
+use super::forwarded::ForwardingHeader;
+use crate::key::{Key, KeyError, KeyExtractor};
 
 const NO_PEER: &str = "the request has no peer address: serve an axum app with \
     `app.into_make_service_with_connect_info::<SocketAddr>()`, enable this crate's `tonic` \
@@ -231,7 +232,7 @@ pub(crate) fn peer(extensions: &Extensions) -> Option<&SocketAddr> {
 
 /// The IPv4 address that an IPv6 address merely spells: mapped, compatible, SIIT or NAT64.
 #[inline]
-pub(super) fn unwrap_ipv4(address: IpAddr) -> IpAddr {
+pub(in crate::key) fn unwrap_ipv4(address: IpAddr) -> IpAddr {
     let IpAddr::V6(v6) = address else { return address };
     match v6.segments() {
         [0, 0, 0, 0, 0, 0, 0, _] => address,

@@ -7,15 +7,15 @@ use http::request::Parts;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 
-use super::{
-    admission::{Admission, Refund},
-    options::Options,
-    quota::Quota,
-    reporting::{Fault, Reporter},
-    selector::{Selected, Selection},
-};
+use super::selector::{Selected, Selection};
 use crate::{
     key::{Key, KeyError},
+    middleware::{
+        admission::{Admission, Refund},
+        options::Options,
+        reporting::{Fault, Reporter},
+        settle::quota::Quota,
+    },
     store::{
         Decision, Limits, Permit, Query, Reply, Store, StoreError, Target,
         outcome::reply::Readiness, query::Mode,
@@ -31,7 +31,7 @@ struct Taken {
 }
 
 /// Runs only for an admitted request, since a refusal would charge these keys nothing either.
-pub(super) fn try_all<S: Store>(
+pub(in crate::middleware) fn try_all<S: Store>(
     selection: Selection,
     options: &Options,
     store: &S,
@@ -102,7 +102,7 @@ struct Trial<S> {
     may_refund: bool,
     reporter: Arc<Reporter>,
     #[cfg(feature = "metrics")]
-    metrics: Option<super::metrics::Metrics>,
+    metrics: Option<crate::middleware::metrics::Metrics>,
 }
 
 impl<S: Store> Trial<S> {

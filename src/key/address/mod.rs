@@ -1,0 +1,4 @@
+//! Keys from the client's address.
+
+pub(super) mod forwarded;
+pub(crate) mod ip;
