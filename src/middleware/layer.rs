@@ -100,7 +100,7 @@ impl<K: KeyExtractor, S: Store> RateLimitLayer<K, S> {
     #[cfg(feature = "rules")]
     pub(crate) fn with_selector(
         mut self,
-        selector: impl super::selection::selector::Selector + 'static,
+        selector: impl super::selector::Selector + 'static,
     ) -> Self {
         self.options.selector = Some(Arc::new(selector));
         self

@@ -178,7 +178,7 @@ impl<K: KeyExtractor, S: Store> Limiter<K, S> {
         #[cfg(feature = "rules")]
         if let Some(selector) = &options.selector {
             let selection = selector.select(request, true);
-            return super::selection::selected_shadows::try_all(
+            return super::selected_shadows::try_all(
                 selection,
                 options,
                 &self.store,

@@ -13,7 +13,9 @@ mod queue;
 mod reporting;
 mod response;
 #[cfg(feature = "rules")]
-pub(crate) mod selection;
+mod selected_shadows;
+#[cfg(feature = "rules")]
+pub(crate) mod selector;
 mod service;
 mod settle;
 mod summary;

@@ -34,7 +34,7 @@ pub(super) struct Options {
     pub on_reject: Option<OnReject>,
     /// Stands in for the layer's own key and limits.
     #[cfg(feature = "rules")]
-    pub selector: Option<Arc<dyn super::selection::selector::Selector>>,
+    pub selector: Option<Arc<dyn super::selector::Selector>>,
     pub clauses: Vec<Clause>,
     pub refund_if: Option<RefundIf>,
     pub expose_quota: bool,

@@ -10,7 +10,7 @@ use super::{
     pattern::METHODS,
     table::{Rule, Table},
 };
-use crate::{Calendar, Limit, Limits, key, middleware::selection::selector::MAX_KEYS};
+use crate::{Calendar, Limit, Limits, key, middleware::selector::MAX_KEYS};
 
 const MAX_NAME_BYTES: usize = 64;
 /// Loading compares each with the others.

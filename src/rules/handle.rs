@@ -7,7 +7,7 @@ use serde::{Deserialize, Deserializer, de::Error};
 use super::{build, error::RulesError, format::File, read, table::Table};
 use crate::{
     Key, KeyError, KeyExtractor, RateLimitLayer, Store,
-    middleware::selection::selector::{Selected, Selection, Selector},
+    middleware::selector::{Selected, Selection, Selector},
 };
 
 /// Limits by method and path, in rules format 1. Clones share their rules.
