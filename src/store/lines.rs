@@ -3,7 +3,10 @@
 use std::{
     collections::{BTreeMap, HashMap},
     hash::Hash,
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
 };
 
 use parking_lot::Mutex;
@@ -18,36 +21,51 @@ pub(crate) type Leave = Arc<dyn Fn() + Send + Sync>;
 pub(crate) struct Lines<Id> {
     max_in_line: usize,
     max_in_all: usize,
+    issued: AtomicU64,
     state: Mutex<State<Id>>,
 }
 
 struct State<Id> {
     lines: HashMap<Id, Line>,
     waiting: usize,
-    issued: u64,
 }
 
 #[derive(Default)]
 struct Line {
-    /// Each waiter's number, and the signal that its turn has come.
-    waiters: BTreeMap<u64, Option<oneshot::Sender<()>>>,
+    /// Each waiter's position, and the signal that its turn has come.
+    waiters: BTreeMap<Position, Option<oneshot::Sender<()>>>,
     /// The node's place belongs to the line, so that it outlasts a first waiter who gives up.
     leave: Option<Leave>,
+}
+
+/// Says who came first, for a waiter that learns only later whether it must join a line.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Ticket(u64);
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Position {
+    arrived: Ticket,
+    joined: Ticket,
 }
 
 /// A place in a line, given up on drop.
 pub(crate) struct Place<Id: Hash + Eq> {
     lines: Arc<Lines<Id>>,
     pub line: Id,
-    number: u64,
+    position: Position,
     /// `None` once it is first.
     turn: Option<oneshot::Receiver<()>>,
 }
 
 impl<Id: Hash + Eq + Clone> Lines<Id> {
     pub(crate) fn new(max_in_line: usize, max_in_all: usize) -> Arc<Self> {
-        let state = State { lines: HashMap::new(), waiting: 0, issued: 0 };
-        Arc::new(Self { max_in_line, max_in_all, state: Mutex::new(state) })
+        let state = State { lines: HashMap::new(), waiting: 0 };
+        Arc::new(Self {
+            max_in_line,
+            max_in_all,
+            issued: AtomicU64::new(0),
+            state: Mutex::new(state),
+        })
     }
 
     /// For waiters that their callers bound.
@@ -61,19 +79,25 @@ impl<Id: Hash + Eq + Clone> Lines<Id> {
         ids.find(|id| state.lines.contains_key(id))
     }
 
+    pub(crate) fn ticket(&self) -> Ticket {
+        Ticket(self.issued.fetch_add(1, Relaxed))
+    }
+
+    /// Goes before those who `arrived` later, but for the first, who may be asking the store.
     /// `None` if there is no room.
-    pub(crate) fn join(self: &Arc<Self>, line: &Id) -> Option<Place<Id>> {
+    pub(crate) fn join(self: &Arc<Self>, line: &Id, arrived: Ticket) -> Option<Place<Id>> {
         let mut state = self.state.lock();
-        let ahead = state.lines.get(line).map_or(0, |line| line.waiters.len());
-        if ahead >= self.max_in_line || state.waiting >= self.max_in_all {
+        let length = state.lines.get(line).map_or(0, |line| line.waiters.len());
+        if length >= self.max_in_line || state.waiting >= self.max_in_all {
             return None;
         }
-        let (signal, turn) = (ahead > 0).then(oneshot::channel).unzip();
-        let number = state.issued;
-        state.issued += 1;
         state.waiting += 1;
-        state.lines.entry(line.clone()).or_default().waiters.insert(number, signal);
-        Some(Place { lines: self.clone(), line: line.clone(), number, turn })
+        let waiters = &mut state.lines.entry(line.clone()).or_default().waiters;
+        let arrived = waiters.keys().next().map_or(arrived, |first| first.arrived.max(arrived));
+        let position = Position { arrived, joined: self.ticket() };
+        let (signal, turn) = (length > 0).then(oneshot::channel).unzip();
+        waiters.insert(position, signal);
+        Some(Place { lines: self.clone(), line: line.clone(), position, turn })
     }
 }
 
@@ -104,7 +128,7 @@ impl<Id: Hash + Eq> Drop for Place<Id> {
         let mut state = self.lines.state.lock();
         state.waiting -= 1;
         let Some(line) = state.lines.get_mut(&self.line) else { return };
-        line.waiters.remove(&self.number);
+        line.waiters.remove(&self.position);
         if let Some(mut first) = line.waiters.first_entry() {
             // Dropping its signal is what wakes the new first waiter.
             *first.get_mut() = None;

@@ -111,7 +111,8 @@ pub(super) fn line_up(query: &Query, refusal: &Decision) -> Option<Place<u64>> {
     for status in refusal.statuses() {
         status.limit.as_ref().map(|limit| &limit.source).hash(&mut hasher);
     }
-    let place = refusal.details.watch.as_ref()?.lines.join(&hasher.finish())?;
+    let lines = &refusal.details.watch.as_ref()?.lines;
+    let place = lines.join(&hasher.finish(), lines.ticket())?;
     place.on_empty(refusal.leave());
     Some(place)
 }

@@ -14,7 +14,7 @@ use crate::{
     limit::SECOND,
     store::{
         Decision, Limits, Query, Reply, Store, StoreError,
-        lines::{Lines, Place},
+        lines::{Lines, Place, Ticket},
         outcome::reply::Readiness,
         query::Mode,
         waiting::Patience,
@@ -84,6 +84,7 @@ impl Queue {
             query: query.clone(),
             plan: plan.map(OwnedPlan::from),
             lines: self.lines.clone(),
+            arrived: self.lines.ticket(),
             patience,
         };
         if let Some(key) = self.lines.find(query.keys()) {
@@ -108,6 +109,7 @@ struct Waiter<S> {
     query: Query,
     plan: Option<OwnedPlan>,
     lines: Arc<Lines<Key>>,
+    arrived: Ticket,
     patience: Patience,
 }
 
@@ -123,7 +125,7 @@ impl<S: Store> Waiter<S> {
 
     /// Takes a place at once, so that the order is that of arrival and not of polling.
     fn line_up(self, key: &Key, refusal: Option<Decision>) -> Arrival {
-        let Some(place) = self.lines.join(key) else {
+        let Some(place) = self.lines.join(key, self.arrived) else {
             return Arrival::TurnedAway(Reply::later(self.turn_away()));
         };
         if let Some(refusal) = &refusal {
@@ -151,7 +153,7 @@ impl<S: Store> Waiter<S> {
                 return Ok(decision);
             }
             if let Some(key) = short_key(&self.query, &decision).filter(|&key| *key != place.line) {
-                let Some(other) = self.lines.join(key) else { break };
+                let Some(other) = self.lines.join(key, self.arrived) else { break };
                 place = other;
             }
             place.on_empty(decision.leave());

@@ -156,3 +156,24 @@ async fn a_wait_for_a_slot_ends_with_a_block_of_one_second() {
     assert!(store.check("k").wait(secs(60)).await.unwrap().is_allowed());
     assert_eq!(start.elapsed(), secs(1));
 }
+
+#[tokio::test]
+async fn a_request_whose_first_answer_is_late_keeps_its_place() {
+    let server = Server::start().await;
+    let store = crate::redis::strict(&server.connect().await, Limit::concurrent(1));
+    let app = app(RateLimitLayer::new(key::Global, store.clone()).queue(secs(600), 10));
+    let held = get(&app, "/").await;
+    let [mut first, mut second, mut third] = [(); 3].map(|()| Box::pin(get(&app, "/")));
+    assert!((&mut first).now_or_never().is_none() && (&mut second).now_or_never().is_none());
+    // Both are refused by now. The first starts the line, and the third finds it there.
+    drop(store.peek(key::Global).await);
+    for request in [&mut first, &mut third, &mut second] {
+        assert!(request.now_or_never().is_none());
+    }
+    drop(held);
+    drop(first.await);
+    tokio::select! {
+        _ = second => {}
+        _ = third => panic!("the third overtook the second"),
+    }
+}
