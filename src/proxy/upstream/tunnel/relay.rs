@@ -11,7 +11,8 @@ use tokio::{io::Interest, net::TcpStream};
 
 use super::conversation::{Conversation, Side};
 
-/// Large reads beat `splice` here: see docs/performance.md.
+/// Reads this large outrun `splice` on loopback. The thread owns the buffer, so an idle tunnel
+/// holds none.
 const BUFFER_BYTES: usize = 512 * 1024;
 
 thread_local!(static SPARE: Cell<Vec<u8>> = const { Cell::new(Vec::new()) });
