@@ -9,6 +9,7 @@ use std::sync::{
 
 use super::{
     fixed_window::FixedWindow,
+    meter::Meter,
     state::{State, Usage},
 };
 use crate::limit::{SECOND, Schedule};
@@ -17,7 +18,6 @@ use crate::limit::{SECOND, Schedule};
 const LENGTH_BITS: u32 = 26;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-#[repr(C)] // The capacity comes first, as in every algorithm, so that reading it takes no branch.
 pub(crate) struct CalendarWindow {
     pub capacity: u64,
     windows: Arc<Windows>,
@@ -61,12 +61,6 @@ impl CalendarWindow {
         FixedWindow { capacity: self.capacity, period: window.end - window.start }
     }
 
-    pub(super) fn advance(&self, state: &mut State, now: u64) -> Usage {
-        let usage = self.advanced(state.usage(), now);
-        state.set_usage(usage);
-        usage
-    }
-
     /// Moves `usage`, which was kept under `old`, into the present window.
     ///
     /// Debt is carried into the next window, as far as it fits, and no further.
@@ -87,9 +81,28 @@ impl CalendarWindow {
         Usage { at: window.start, used: carried.min(self.capacity.into()) }
     }
 
-    /// How long until no more than `room` is used.
-    pub(super) fn wait_until_at_most(&self, room: u64, state: &State, now: u64) -> u64 {
-        let Usage { at, used } = self.advanced(state.usage(), now);
+    fn advanced(&self, usage: Usage, now: u64) -> Usage {
+        if usage.used == 0 {
+            return Usage { at: self.window_at(now.max(usage.at)).start, used: 0 };
+        }
+        self.take_over(usage, self.fixed_at(usage.at), now)
+    }
+}
+
+impl Meter for CalendarWindow {
+    #[inline]
+    fn capacity(&self) -> u64 {
+        self.capacity
+    }
+
+    fn advance(&self, state: &mut State, now: u64) -> Usage {
+        let usage = self.advanced(state.usage(), now);
+        state.set_usage(usage);
+        usage
+    }
+
+    fn wait_until_at_most(&self, room: u64, _state: &State, usage: Usage, now: u64) -> u64 {
+        let Usage { at, used } = self.advanced(usage, now);
         if used <= room.into() {
             return 0;
         }
@@ -99,13 +112,6 @@ impl CalendarWindow {
             end = self.window_at(end).end;
         }
         end.saturating_sub(now)
-    }
-
-    fn advanced(&self, usage: Usage, now: u64) -> Usage {
-        if usage.used == 0 {
-            return Usage { at: self.window_at(now.max(usage.at)).start, used: 0 };
-        }
-        self.take_over(usage, self.fixed_at(usage.at), now)
     }
 }
 

@@ -2,6 +2,7 @@
 
 use super::{
     maths::Charge,
+    meter::Meter,
     state::{State, Usage},
     token_bucket::TokenBucket,
 };
@@ -14,7 +15,7 @@ pub(crate) struct FixedWindow {
 
 impl FixedWindow {
     #[inline]
-    pub(super) fn bucket(&self) -> TokenBucket {
+    fn bucket(&self) -> TokenBucket {
         TokenBucket { capacity: self.capacity, refill: self.capacity, every: self.period }
     }
 
@@ -23,5 +24,26 @@ impl FixedWindow {
         if charge.is_none_or(|charge| charge.at >= window_start) {
             state.set_used(used.saturating_sub(amount.into()));
         }
+    }
+}
+
+impl Meter for FixedWindow {
+    #[inline]
+    fn capacity(&self) -> u64 {
+        self.capacity
+    }
+
+    #[inline]
+    fn advance(&self, state: &mut State, now: u64) -> Usage {
+        self.bucket().advance(state, now)
+    }
+
+    #[inline]
+    fn wait_until_at_most(&self, room: u64, state: &State, usage: Usage, now: u64) -> u64 {
+        self.bucket().wait_until_at_most(room, state, usage, now)
+    }
+
+    fn time_to_refill(&self, used: u128) -> Option<u64> {
+        self.bucket().time_to_refill(used)
     }
 }

@@ -2,7 +2,8 @@
 //! of rate and no interval is ever rounded.
 
 use super::{
-    maths::{Charge, divide_up, times},
+    maths::{Charge, divide_up, times, until},
+    meter::Meter,
     state::{State, Usage},
 };
 
@@ -24,17 +25,6 @@ impl Gcra {
         divide_up(times(self.capacity, self.scale), self.drain)
     }
 
-    #[inline]
-    pub(super) fn advanced(&self, Usage { at, used }: Usage, now: u64) -> Usage {
-        let drained = times(now.saturating_sub(at), self.drain);
-        Usage { at: at.max(now), used: used.saturating_sub(drained) }
-    }
-
-    #[inline]
-    pub(super) fn time_to_free(&self, used: u128) -> u64 {
-        divide_up(used, self.drain)
-    }
-
     pub(super) fn credit(&self, state: &mut State, amount: u64, charge: Option<Charge>) {
         let Usage { at, used } = state.usage();
         let mut credit = times(amount, self.scale);
@@ -43,6 +33,35 @@ impl Gcra {
             credit = credit.min(times(charge.peak, self.scale).saturating_sub(drained));
         }
         state.set_used(used.saturating_sub(credit));
+    }
+}
+
+impl Meter for Gcra {
+    #[inline]
+    fn capacity(&self) -> u64 {
+        self.capacity
+    }
+
+    #[inline]
+    fn scale(&self) -> u64 {
+        self.scale
+    }
+
+    #[inline]
+    fn advance(&self, state: &mut State, now: u64) -> Usage {
+        let Usage { at, used } = state.usage();
+        let drained = times(now.saturating_sub(at), self.drain);
+        Usage { at: at.max(now), used: used.saturating_sub(drained) }
+    }
+
+    #[inline]
+    fn wait_until_at_most(&self, room: u64, _state: &State, usage: Usage, now: u64) -> u64 {
+        let excess = usage.used - times(room, self.scale);
+        until(usage.at, divide_up(excess, self.drain), now)
+    }
+
+    fn time_to_refill(&self, used: u128) -> Option<u64> {
+        Some(divide_up(used, self.drain))
     }
 }
 

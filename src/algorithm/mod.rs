@@ -8,6 +8,7 @@ mod calendar_window;
 mod fixed_window;
 mod gcra;
 pub(crate) mod maths;
+pub(crate) mod meter;
 pub(crate) mod pace;
 mod sliding_window;
 mod slots;
@@ -19,7 +20,8 @@ use std::mem::discriminant;
 use calendar_window::CalendarWindow;
 use fixed_window::FixedWindow;
 use gcra::Gcra;
-use maths::{Charge, MAX_USED, divide_up, times, until};
+use maths::{Charge, MAX_USED, divide_up, times};
+use meter::Meter;
 use sliding_window::SlidingWindow;
 pub(crate) use slots::RETRY_HINT as SLOT_RETRY_HINT;
 use slots::Slots;
@@ -28,9 +30,7 @@ use token_bucket::TokenBucket;
 
 use crate::limit::{Alignment, Kind, Limit, Schedule};
 
-/// The steps of a decision.
-///
-/// Those that every check takes are always inlined, so that they share one reading of the state.
+/// The arithmetic of one limit.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) enum Algorithm {
     Gcra(Gcra),
@@ -40,6 +40,21 @@ pub(crate) enum Algorithm {
     Calendar(CalendarWindow),
     Slots(Slots),
 }
+
+/// Evaluates `$body` with `$meter` bound to the algorithm's own [`Meter`].
+macro_rules! with_meter {
+    ($algorithm:expr, |$meter:ident| $body:expr) => {
+        match $algorithm {
+            $crate::algorithm::Algorithm::Gcra($meter) => $body,
+            $crate::algorithm::Algorithm::TokenBucket($meter) => $body,
+            $crate::algorithm::Algorithm::FixedWindow($meter) => $body,
+            $crate::algorithm::Algorithm::SlidingWindow($meter) => $body,
+            $crate::algorithm::Algorithm::Calendar($meter) => $body,
+            $crate::algorithm::Algorithm::Slots($meter) => $body,
+        }
+    };
+}
+pub(crate) use with_meter;
 
 impl Algorithm {
     /// `None` for the limits that need no state: unlimited and zero.
@@ -69,25 +84,13 @@ impl Algorithm {
         })
     }
 
-    #[inline]
     pub(crate) fn capacity(&self) -> u64 {
-        match self {
-            Self::Gcra(Gcra { capacity, .. })
-            | Self::TokenBucket(TokenBucket { capacity, .. })
-            | Self::FixedWindow(FixedWindow { capacity, .. })
-            | Self::SlidingWindow(SlidingWindow { capacity, .. })
-            | Self::Calendar(CalendarWindow { capacity, .. })
-            | Self::Slots(Slots { capacity }) => *capacity,
-        }
+        with_meter!(self, |meter| meter.capacity())
     }
 
     /// Subdivisions of a millionth in `Usage::used`.
-    #[inline]
     pub(crate) fn scale(&self) -> u64 {
-        match self {
-            Self::Gcra(gcra) => gcra.scale,
-            _ => 1,
-        }
+        with_meter!(self, |meter| meter.scale())
     }
 
     /// How long a key takes to go from empty to full. For a calendar, ask [`at`](Self::at).
@@ -118,85 +121,22 @@ impl Algorithm {
     /// Gives back the quota that time has earned.
     pub(crate) fn advance(&self, state: &mut State, now: u64) {
         state.follow_clock(now);
-        let usage = self.usage_at(state, now);
+        let usage = with_meter!(self, |meter| meter.advance(state, now));
         state.set_usage(usage);
-    }
-
-    /// What `state` has used by `now`.
-    ///
-    /// The state keeps its time, since Redis does not write a refusal and [`adopt`](Self::adopt)
-    /// depends on that time. It only sheds what is over: old charges, a past window, a served block.
-    // This, `wait_for` and `charge` run for each limit of every pass, and a call costs as much as
-    // their work.
-    #[inline(always)]
-    pub(crate) fn usage_at(&self, state: &mut State, now: u64) -> Usage {
-        let stored = state.usage();
-        let usage = match self {
-            Self::Gcra(gcra) => gcra.advanced(stored, now),
-            Self::TokenBucket(bucket) => bucket.advanced(stored, now),
-            Self::FixedWindow(window) => window.bucket().advanced(stored, now),
-            Self::SlidingWindow(window) => window.advance(state, now),
-            Self::Calendar(calendar) => calendar.advance(state, now),
-            Self::Slots(_) => Usage { at: stored.at.max(now), ..stored },
-        };
-        let has_served_block = (1..=now).contains(&state.blocked_until());
-        if has_served_block && (usage.used == 0 || matches!(self, Self::Slots(_))) {
+        if self.lifts_block(state, usage.used == 0, now) {
             state.set_blocked_until(0);
         }
-        usage
     }
 
-    /// If `usage` has filled up since it was `stored`, sets it back to that moment, by at most
-    /// `lateness`.
-    ///
-    /// A sliding window stays where it is, since it promises never to admit more in any span.
-    #[cold]
-    pub(crate) fn backdated(&self, usage: Usage, stored: Usage, lateness: u64, now: u64) -> Usage {
-        let time_to_fill = match self {
-            _ if stored.used == 0 || usage.used > 0 => return usage,
-            Self::Gcra(gcra) => gcra.time_to_free(stored.used),
-            Self::TokenBucket(bucket) => bucket.time_to_free(stored.used),
-            Self::FixedWindow(window) => window.bucket().time_to_free(stored.used),
-            Self::SlidingWindow(_) | Self::Calendar(_) | Self::Slots(_) => return usage,
-        };
-        let at = stored.at.saturating_add(time_to_fill).max(now.saturating_sub(lateness));
-        Usage { at, used: 0 }
+    /// Whether `state` has served its block and may be blocked anew, without having to pass first.
+    pub(crate) fn lifts_block(&self, state: &State, is_full: bool, now: u64) -> bool {
+        state.blocked_until() <= now && (is_full || matches!(self, Self::Slots(_)))
     }
 
-    /// How long until `amount`, at most the capacity, fits. Zero if it fits now.
-    ///
-    /// `usage` is the state's, at any time up to `now`.
-    #[inline(always)]
-    pub(crate) fn wait_for(&self, state: &State, usage: Usage, amount: u64, now: u64) -> u64 {
-        let room = self.capacity().saturating_sub(amount);
-        let excess = usage.used.saturating_sub(times(room, self.scale()));
-        match self {
-            _ if excess == 0 => 0,
-            Self::Gcra(gcra) => until(usage.at, gcra.time_to_free(excess), now),
-            Self::TokenBucket(bucket) => until(usage.at, bucket.time_to_free(excess), now),
-            Self::FixedWindow(window) => until(usage.at, window.bucket().time_to_free(excess), now),
-            Self::SlidingWindow(window) => window.wait_until_at_most(room, state, now),
-            Self::Calendar(calendar) => calendar.wait_until_at_most(room, state, now),
-            Self::Slots(_) => slots::RETRY_HINT,
-        }
-    }
-
-    /// What is left; nothing in debt.
-    #[inline]
-    pub(crate) fn available(&self, usage: Usage) -> u64 {
-        self.capacity().saturating_sub(divide_up(usage.used, self.scale()))
-    }
-
-    /// Takes `amount` on top of the state's present `usage`, into debt if need be. Returns the total.
-    #[inline(always)]
-    pub(crate) fn charge(&self, state: &mut State, mut usage: Usage, amount: u64) -> Usage {
-        if let Self::SlidingWindow(window) = self {
-            window.charge(state, amount);
-            return state.usage();
-        }
-        usage.used = (usage.used + times(amount, self.scale())).min(times(MAX_USED, self.scale()));
-        state.set_usage(usage);
-        usage
+    /// Takes `amount` from an advanced `state`, into debt if need be.
+    pub(crate) fn charge(&self, state: &mut State, amount: u64) {
+        let usage = with_meter!(self, |meter| meter.charge(state, state.usage(), amount));
+        state.set_used(usage.used.min(times(MAX_USED, self.scale())));
     }
 
     /// Makes the next charge to an advanced `state` count as if it came `delay` from now.
@@ -274,12 +214,6 @@ impl Algorithm {
     /// When forgetting `state` will change nothing. It need not be advanced.
     #[inline]
     pub(crate) fn idle_at(&self, state: &State) -> u64 {
-        let usage = state.usage();
-        let refilled_at = match self {
-            _ if usage.used == 0 => usage.at,
-            Self::Slots(_) => u64::MAX,
-            _ => usage.at + self.wait_for(state, usage, self.capacity(), usage.at),
-        };
-        refilled_at.max(state.blocked_until())
+        with_meter!(self, |meter| meter.idle_at(state))
     }
 }

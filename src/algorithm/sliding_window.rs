@@ -5,6 +5,7 @@
 
 use super::{
     maths::{Charge, MAX_USED, until},
+    meter::Meter,
     state::{Bucket, State, Usage},
 };
 use crate::limit::amount::ONE;
@@ -18,8 +19,15 @@ pub(crate) struct SlidingWindow {
     pub period: u64,
 }
 
-impl SlidingWindow {
-    pub(super) fn advance(&self, state: &mut State, now: u64) -> Usage {
+/// It backdates no charge, since it promises never to admit more in any span.
+impl Meter for SlidingWindow {
+    #[inline]
+    fn capacity(&self) -> u64 {
+        self.capacity
+    }
+
+    #[inline]
+    fn advance(&self, state: &mut State, now: u64) -> Usage {
         let mut usage = state.usage();
         let has_left = |bucket: &&Bucket| until(bucket.last_charged, self.period, now) == 0;
         let expired = state.log().iter().take_while(has_left).count();
@@ -33,8 +41,8 @@ impl SlidingWindow {
         usage
     }
 
-    /// How long until the window holds no more than `room`.
-    pub(super) fn wait_until_at_most(&self, mut room: u64, state: &State, now: u64) -> u64 {
+    #[inline]
+    fn wait_until_at_most(&self, mut room: u64, state: &State, _usage: Usage, now: u64) -> u64 {
         for bucket in state.log().iter().rev() {
             match room.checked_sub(bucket.amount) {
                 Some(left) => room = left,
@@ -44,8 +52,9 @@ impl SlidingWindow {
         0
     }
 
-    /// How long until `remaining` gains a whole unit: mostly, until the oldest bucket leaves.
-    pub(crate) fn time_until_more(&self, remaining: u64, state: &State, now: u64) -> u64 {
+    /// Mostly, until the oldest bucket leaves.
+    #[inline]
+    fn time_until_more(&self, remaining: u64, state: &State, now: u64) -> u64 {
         let mut missing = ONE - remaining % ONE;
         let mut wait = 0;
         for bucket in state.log() {
@@ -58,13 +67,21 @@ impl SlidingWindow {
         wait
     }
 
-    pub(super) fn charge(&self, state: &mut State, amount: u64) {
-        let Usage { at, used } = state.usage();
+    /// Prepaid credit puts the log ahead of the clock.
+    #[inline]
+    fn charged_at(&self, usage: Usage, _now: u64) -> u64 {
+        usage.at
+    }
+
+    #[inline]
+    fn charge(&self, state: &mut State, usage: Usage, amount: u64) -> Usage {
+        let Usage { at, used } = usage;
         let amount = amount.min(u128::from(MAX_USED).saturating_sub(used) as u64);
         if amount == 0 {
-            return;
+            return usage;
         }
-        state.set_used(used + u128::from(amount));
+        let total = Usage { at, used: used + u128::from(amount) };
+        state.set_usage(total);
         let log = state.log_mut();
         let is_full = log.len() >= MAX_BUCKETS;
         match log.last_mut() {
@@ -74,8 +91,11 @@ impl SlidingWindow {
             }
             _ => log.push(Bucket { last_charged: at, amount }),
         }
+        total
     }
+}
 
+impl SlidingWindow {
     pub(super) fn credit(&self, state: &mut State, amount: u64, charge: Option<Charge>) {
         let holds_charge = |bucket: &&mut Bucket| {
             charge.is_none_or(|charge| self.same_bucket(bucket.last_charged, charge.at))

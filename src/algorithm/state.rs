@@ -2,6 +2,8 @@
 
 use std::num::NonZeroU64;
 
+use smallvec::SmallVec;
+
 use crate::limit::SECOND;
 
 /// A clock this far behind a state has been set back, and waiting for it would refuse falsely.
@@ -25,8 +27,11 @@ enum Layout {
 struct Large {
     usage: Usage,
     blocked_until: u64,
-    log: Vec<Bucket>,
+    log: Log,
 }
+
+/// Most clients come once in a while, and their one bucket needs no allocation of its own.
+type Log = SmallVec<[Bucket; 1]>;
 
 /// How much was used at one moment.
 #[derive(Debug, Clone, Copy, Default)]
@@ -97,7 +102,7 @@ impl State {
         }
     }
 
-    pub(crate) fn log_mut(&mut self) -> &mut Vec<Bucket> {
+    pub(crate) fn log_mut(&mut self) -> &mut Log {
         &mut self.enlarge().log
     }
 
@@ -133,7 +138,7 @@ impl State {
         match self.0 {
             Layout::Large(ref mut large) => large,
             Layout::Small { .. } => {
-                let large = Large { usage: self.usage(), blocked_until: 0, log: Vec::new() };
+                let large = Large { usage: self.usage(), blocked_until: 0, log: Log::new() };
                 self.0 = Layout::Large(Box::new(large));
                 self.enlarge()
             }

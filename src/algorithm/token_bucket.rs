@@ -1,7 +1,8 @@
 //! A bucket refilled in whole steps. `Usage::at` is the last step.
 
 use super::{
-    maths::{Charge, divide_up, times},
+    maths::{Charge, divide_up, times, until},
+    meter::Meter,
     state::{State, Usage},
 };
 
@@ -18,7 +19,30 @@ impl TokenBucket {
     }
 
     #[inline]
-    pub(super) fn advanced(&self, mut usage: Usage, now: u64) -> Usage {
+    pub(super) fn time_to_free(&self, used: u128) -> u64 {
+        divide_up(used, self.refill).saturating_mul(self.every)
+    }
+
+    pub(super) fn credit(&self, state: &mut State, amount: u64, charge: Option<Charge>) {
+        let Usage { at, used } = state.usage();
+        let mut credit = amount;
+        if let Some(charge) = charge {
+            let steps = at.saturating_sub(charge.at).div_ceil(self.every);
+            credit = credit.min(charge.peak.saturating_sub(steps.saturating_mul(self.refill)));
+        }
+        state.set_used(used.saturating_sub(credit.into()));
+    }
+}
+
+impl Meter for TokenBucket {
+    #[inline]
+    fn capacity(&self) -> u64 {
+        self.capacity
+    }
+
+    #[inline]
+    fn advance(&self, state: &mut State, now: u64) -> Usage {
+        let mut usage = state.usage();
         let elapsed = now.saturating_sub(usage.at);
         if elapsed >= self.every {
             let steps = elapsed / self.every;
@@ -33,17 +57,11 @@ impl TokenBucket {
     }
 
     #[inline]
-    pub(super) fn time_to_free(&self, used: u128) -> u64 {
-        divide_up(used, self.refill).saturating_mul(self.every)
+    fn wait_until_at_most(&self, room: u64, _state: &State, usage: Usage, now: u64) -> u64 {
+        until(usage.at, self.time_to_free(usage.used - u128::from(room)), now)
     }
 
-    pub(super) fn credit(&self, state: &mut State, amount: u64, charge: Option<Charge>) {
-        let Usage { at, used } = state.usage();
-        let mut credit = amount;
-        if let Some(charge) = charge {
-            let steps = at.saturating_sub(charge.at).div_ceil(self.every);
-            credit = credit.min(charge.peak.saturating_sub(steps.saturating_mul(self.refill)));
-        }
-        state.set_used(used.saturating_sub(credit.into()));
+    fn time_to_refill(&self, used: u128) -> Option<u64> {
+        Some(self.time_to_free(used))
     }
 }

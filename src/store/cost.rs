@@ -29,6 +29,10 @@ impl Cost {
     }
 
     #[inline]
+    pub(crate) fn has_units(&self) -> bool {
+        !self.by_unit.is_empty()
+    }
+
     pub(crate) fn units(&self) -> impl Iterator<Item = &Unit> {
         self.by_unit.iter().map(|(unit, _)| unit)
     }

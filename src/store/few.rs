@@ -18,6 +18,17 @@ pub(crate) enum Few<T> {
 }
 
 impl<T> Few<T> {
+    /// The item, if there is exactly one.
+    #[inline]
+    pub(crate) fn only(&self) -> Option<&T> {
+        if let Self::One([item]) = self { Some(item) } else { None }
+    }
+
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        matches!(self, Self::None)
+    }
+
     #[inline]
     pub(crate) fn push(&mut self, item: T) {
         match self {

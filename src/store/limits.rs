@@ -9,7 +9,6 @@ use std::{
 
 #[cfg(feature = "serde")]
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error};
-use smallvec::SmallVec;
 
 use crate::{
     algorithm::Algorithm,
@@ -43,7 +42,7 @@ pub(crate) const MAX_TARGETS: usize = 16;
 pub struct Limits(Arc<Shared>);
 
 struct Shared {
-    prepared: SmallVec<[Arc<PreparedLimit>; 2]>,
+    prepared: Box<[Arc<PreparedLimit>]>,
     /// These limits as each clause labels them. Kept here, so that a request which brings a clone
     /// finds them without a lock, however many plans there are.
     by_clause: OnceLock<Box<[OnceLock<Limits>; MAX_TARGETS]>>,
@@ -123,10 +122,7 @@ impl Limits {
                 limit.name.clone().unwrap_or_else(|| format!("{name_prefix}{position}").into());
             prepared.push(PreparedLimit::new(id.into(), name, limit));
         }
-        Self(Arc::new(Shared {
-            prepared: prepared.into_iter().collect(),
-            by_clause: OnceLock::new(),
-        }))
+        Self(Arc::new(Shared { prepared: prepared.into(), by_clause: OnceLock::new() }))
     }
 }
 

@@ -66,7 +66,6 @@ pub(crate) enum Mode {
 
 impl Mode {
     /// How much of `cost` must be available for a query to pass.
-    #[inline]
     pub(super) fn least_of(self, cost: u64) -> u64 {
         if self == Self::AtMost { cost.min(ONE) } else { cost }
     }

@@ -76,13 +76,15 @@ impl Accounts for OneLimit<'_> {
 }
 
 impl States<'_> {
-    /// The state of `limit`, which is one of the account's.
+    /// The state of `limit`, which is one of the account's, on the clock that shows `now`.
     #[inline]
     pub(super) fn open(&mut self, limit: &Arc<PreparedLimit>, now: u64) -> &mut State {
-        match self {
+        let state = match self {
             Self::Only(state) => state,
             Self::Cells(cells) => cells.open(limit, now),
-        }
+        };
+        state.follow_clock(now);
+        state
     }
 
     /// Refuses every check of the key until then. A longer block stays.

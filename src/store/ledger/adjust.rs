@@ -49,7 +49,7 @@ pub(in crate::store) fn adjust(mut account: Account<'_>, adjustment: &Adjustment
                 if let Some(algorithm) = &limit.algorithm {
                     let state = account.states.open(limit, now);
                     algorithm.advance(state, now);
-                    algorithm.charge(state, state.usage(), adjustment.amount);
+                    algorithm.charge(state, adjustment.amount);
                     if matches!(algorithm, Algorithm::SlidingWindow(_)) {
                         adjustment.note_time_in_log(state.usage().at);
                     }

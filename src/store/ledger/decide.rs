@@ -1,16 +1,15 @@
 //! Charges every limit of every key, or none.
+//!
+//! All limits but the first are asked beforehand. Then each in turn is charged or refuses. The
+//! first needs no asking, since nothing has been charged when its turn comes.
 
 use super::account::{Account, Accounts, OneLimit, States};
 use crate::{
-    algorithm::{
-        Algorithm,
-        state::{State, Usage},
-    },
+    algorithm::{meter::Meter, state::State, with_meter},
     store::{
         cost::Cost,
         limits::PreparedLimit,
         outcome::{
-            decision::Decision,
             details::Details,
             status::{LimitStatus, NEVER},
         },
@@ -28,215 +27,217 @@ pub(in crate::store) struct Terms<'a> {
     pub now: u64,
 }
 
-/// What follows for the whole check from what its limits say.
+/// What a check asks of one limit.
 #[derive(Clone, Copy)]
-enum Ruling {
-    /// A pass, for this much of the cost.
-    Grant(u64),
-    Refuse,
-    /// A peek, which changes nothing whether it passes or not.
-    Report,
+struct Demand {
+    amount: u64,
+    /// False for a peek, and if another limit or a block refuses the check.
+    may_charge: bool,
+    lateness: u64,
+    now: u64,
 }
 
-/// What a ruling does to one limit.
-#[derive(Clone, Copy)]
-enum Action {
-    Charge(u64),
-    /// Starts a block of this length, unless one is running.
-    Block(u64),
-    Nothing,
-}
-
-impl Ruling {
-    #[inline]
-    fn action_on(self, limit: &PreparedLimit, status: &LimitStatus, cost: &Cost) -> Action {
-        match self {
-            Self::Grant(granted) => match cost.share_of(limit, granted) {
-                0 => Action::Nothing,
-                amount => Action::Charge(amount),
-            },
-            Self::Refuse if status.is_violated() && limit.block() > 0 => {
-                Action::Block(limit.block())
-            }
-            Self::Refuse | Self::Report => Action::Nothing,
-        }
-    }
-}
-
-/// Fills in `decision`, which starts as [`Decision::unlimited`].
+/// Fills in `details`, which start as those of [`Decision::unlimited`](crate::Decision::unlimited).
 ///
 /// Even a peek brings states onto new limits, so it must be given copies.
 #[inline]
 pub(in crate::store) fn decide(
     accounts: &mut impl Accounts,
-    terms: Terms<'_>,
-    decision: &mut Decision,
+    terms: &Terms<'_>,
+    details: &mut Details,
 ) {
-    let details = &mut *decision.details;
-    let granted = examine(accounts, terms, details);
-    let ruling = match terms.mode {
-        Mode::Peek => Ruling::Report,
-        _ if details.allowed => Ruling::Grant(granted),
-        _ => Ruling::Refuse,
+    details.granted = match terms.mode {
+        Mode::AtMost => most_available(accounts, terms),
+        Mode::Take | Mode::Peek => terms.cost.plain,
     };
-    details.granted = if let Ruling::Grant(granted) = ruling { granted } else { 0 };
-    conclude(accounts, terms, ruling, details);
+    details.allowed = all_but_first_have_room(accounts, details.granted, terms);
+    for target in 0..accounts.count() {
+        decide_key(accounts, target, terms, details);
+    }
+    if !details.allowed || terms.mode == Mode::Peek {
+        details.granted = 0;
+    }
 }
 
 /// [`decide`], for a single key.
 #[inline]
 pub(in crate::store) fn decide_for(
     mut account: Account<'_>,
-    terms: Terms<'_>,
-    decision: &mut Decision,
+    terms: &Terms<'_>,
+    details: &mut Details,
 ) {
     match account {
         Account { limits: [limit], states: States::Only(state) } => {
-            decide(&mut OneLimit { limit, state }, terms, decision);
+            decide(&mut OneLimit { limit, state }, terms, details);
         }
-        _ => decide(&mut account, terms, decision),
+        _ => decide(&mut account, terms, details),
     }
 }
 
-/// Notes what each limit says, and returns how much of the cost they all have room for.
-#[inline]
-fn examine(accounts: &mut impl Accounts, terms: Terms<'_>, details: &mut Details) -> u64 {
-    let Terms { cost, mode, now, .. } = terms;
-    let mut granted = cost.plain;
-    for target in 0..accounts.count() {
-        let Some(mut account) = accounts.account(target) else { continue };
-        details.allowed &= account.key_blocked_for(now) == 0;
-        for limit in account.limits {
-            let mut retry = 0;
-            if let Some(algorithm) = &limit.algorithm {
-                let state = account.states.open(limit, now);
-                state.follow_clock(now);
-                let needed = cost.share_of(limit, mode.least_of(cost.plain));
-                retry = retry_time(algorithm, state, needed, now);
-                if mode == Mode::AtMost && limit.unit().is_none() && !limit.is_slots() {
-                    granted = granted.min(available_now(algorithm, state, now));
-                }
-            } else if cost.is_barred_by(limit) {
-                retry = NEVER;
-            }
-            details.allowed &= retry == 0;
-            details.has_slots |= limit.is_slots();
-            let status = details.add_for(limit);
-            status.target = target;
-            status.retry = retry;
-            status.decided_at = now;
-        }
-    }
-    granted
-}
-
+/// How much of the cost every limit has room for, or else the least that will do.
 #[cold]
-fn available_now(algorithm: &Algorithm, state: &mut State, now: u64) -> u64 {
-    algorithm.available(algorithm.usage_at(state, now))
-}
-
-/// Carries out the ruling, and notes where that leaves each limit.
-#[inline]
-fn conclude(accounts: &mut impl Accounts, terms: Terms<'_>, ruling: Ruling, details: &mut Details) {
-    let Terms { cost, lateness, now, .. } = terms;
-    let mut statuses = details.statuses_mut().iter_mut();
+fn most_available(accounts: &mut impl Accounts, terms: &Terms<'_>) -> u64 {
+    let Terms { cost, mode, now, .. } = *terms;
+    let mut most = cost.plain;
     for target in 0..accounts.count() {
         let Some(mut account) = accounts.account(target) else { continue };
-        let key_blocked_for = match ruling {
-            Ruling::Grant(_) => 0,
-            Ruling::Refuse | Ruling::Report => account.key_blocked_for(now),
-        };
-        for (limit, status) in account.limits.iter().zip(&mut statuses) {
-            let action = ruling.action_on(limit, status, cost);
-            if let Some(algorithm) = &limit.algorithm {
+        for limit in account.limits {
+            if let Some(algorithm) = &limit.algorithm
+                && limit.unit().is_none()
+                && !limit.is_slots()
+            {
                 let state = account.states.open(limit, now);
-                let usage = apply(action, algorithm, state, lateness, now);
-                describe(algorithm, state, usage, key_blocked_for, now, status);
-            } else {
-                apply_stateless(action, &mut account, now);
-                describe_stateless(limit, key_blocked_for, status);
+                most = most.min(with_meter!(algorithm, |meter| {
+                    meter.available(meter.advance(state, now))
+                }));
             }
         }
     }
+    most.max(mode.least_of(cost.plain))
 }
 
-/// Returns the usage that `action` leaves.
-// This, `describe` and `retry_time` run once for each limit, and a call costs as much as their work.
-#[inline(always)]
-fn apply(
-    action: Action,
-    algorithm: &Algorithm,
+/// Whether the check passes, as far as it depends on anything but its first key's first limit.
+#[inline]
+fn all_but_first_have_room(accounts: &mut impl Accounts, plain: u64, terms: &Terms<'_>) -> bool {
+    let Terms { cost, now, .. } = *terms;
+    for target in 0..accounts.count() {
+        let Some(mut account) = accounts.account(target) else { continue };
+        if target > 0 && account.key_blocked_for(now) > 0 {
+            return false;
+        }
+        for limit in account.limits.iter().skip(usize::from(target == 0)) {
+            let has_room = match &limit.algorithm {
+                Some(algorithm) => {
+                    let state = account.states.open(limit, now);
+                    let amount = cost.share_of(limit, plain);
+                    state.blocked_until() <= now
+                        && with_meter!(algorithm, |meter| {
+                            meter.has_room(meter.advance(state, now), amount)
+                        })
+                }
+                None => !cost.is_barred_by(limit),
+            };
+            if !has_room {
+                return false;
+            }
+        }
+    }
+    true
+}
+
+/// Takes the key's limits in turn, and adds a status for each.
+#[inline]
+fn decide_key(
+    accounts: &mut impl Accounts,
+    target: usize,
+    terms: &Terms<'_>,
+    details: &mut Details,
+) {
+    let Terms { cost, mode, lateness, now } = *terms;
+    let Some(mut account) = accounts.account(target) else { return };
+    let key_blocked_for = account.key_blocked_for(now);
+    let mut allowed = details.allowed && key_blocked_for == 0;
+    let plain = details.granted;
+    for limit in account.limits {
+        details.has_slots |= limit.is_slots();
+        let status = details.add_for(limit);
+        status.target = target;
+        let Some(algorithm) = &limit.algorithm else {
+            decide_stateless(limit, &mut account, key_blocked_for, terms, status);
+            allowed &= !status.is_violated();
+            continue;
+        };
+        let state = account.states.open(limit, now);
+        let blocked_until = state.blocked_until();
+        let demand = Demand {
+            amount: cost.share_of(limit, plain),
+            may_charge: allowed && mode != Mode::Peek && blocked_until <= now,
+            lateness,
+            now,
+        };
+        with_meter!(algorithm, |meter| decide_limit(meter, state, &demand, status));
+        if blocked_until > 0 || key_blocked_for > 0 || (status.is_violated() && limit.block() > 0) {
+            apply_blocks(limit, state, &demand, mode, key_blocked_for, status);
+        }
+        allowed &= !status.is_violated();
+    }
+    details.allowed = allowed;
+}
+
+/// Charges the limit if it has room and may, and notes where it then stands.
+#[inline]
+fn decide_limit(meter: &impl Meter, state: &mut State, demand: &Demand, status: &mut LimitStatus) {
+    let Demand { amount, may_charge, lateness, now } = *demand;
+    let mut usage = meter.advance(state, now);
+    status.retry = 0;
+    if amount > meter.capacity() {
+        status.retry = NEVER;
+    } else if !meter.has_room(usage, amount) {
+        status.retry = meter.wait_until_at_most(meter.capacity() - amount, state, usage, now);
+    } else if may_charge && amount > 0 {
+        if lateness > 0 {
+            usage = meter.backdated(usage, state.usage(), lateness, now);
+        }
+        usage = meter.charge(state, usage, amount);
+    }
+    status.remaining = meter.available(usage);
+    status.reset = meter.reset_after(state, usage, now);
+    status.more = meter.time_until_more(status.remaining, state, now);
+    status.decided_at = meter.charged_at(usage, now);
+}
+
+/// Lifts a block that is served, starts one for a refusal, and lets any that runs show in `status`.
+#[cold]
+fn apply_blocks(
+    limit: &PreparedLimit,
     state: &mut State,
-    lateness: u64,
-    now: u64,
-) -> Usage {
-    let mut usage = algorithm.usage_at(state, now);
-    match action {
-        Action::Charge(amount) => {
-            if lateness > 0 {
-                usage = algorithm.backdated(usage, state.usage(), lateness, now);
-            }
-            usage = algorithm.charge(state, usage, amount);
-            state.set_blocked_until(0);
-        }
-        Action::Block(length) if state.blocked_until() == 0 => {
-            state.set_blocked_until(now + length)
-        }
-        Action::Block(_) | Action::Nothing => {}
-    }
-    usage
-}
-
-#[inline(always)]
-fn describe(
-    algorithm: &Algorithm,
-    state: &State,
-    usage: Usage,
+    demand: &Demand,
+    mode: Mode,
     key_blocked_for: u64,
-    now: u64,
     status: &mut LimitStatus,
 ) {
-    let blocked_for = state.blocked_until().saturating_sub(now).max(key_blocked_for);
-    status.remaining = if blocked_for > 0 { 0 } else { algorithm.available(usage) };
-    status.retry = status.retry.max(blocked_for);
-    status.reset = match algorithm {
-        Algorithm::Slots(_) => 0,
-        _ => algorithm.wait_for(state, usage, algorithm.capacity(), now).max(blocked_for),
-    };
-    if let Algorithm::SlidingWindow(window) = algorithm {
-        status.more = window.time_until_more(status.remaining, state, now);
-        // Prepaid credit puts the log ahead of the clock, and a refund must find this charge there.
-        status.decided_at = usage.at;
-    }
-}
-
-/// How long until `amount` passes.
-#[inline(always)]
-fn retry_time(algorithm: &Algorithm, state: &State, amount: u64, now: u64) -> u64 {
-    if amount > algorithm.capacity() {
-        return NEVER;
-    }
-    algorithm
-        .wait_for(state, state.usage(), amount, now)
-        .max(state.blocked_until().saturating_sub(now))
-}
-
-/// A limit of zero has no state of its own to hold a block, so it blocks the whole key.
-#[inline]
-fn apply_stateless(action: Action, account: &mut Account<'_>, now: u64) {
-    // An earlier limit of this same check may have just started one.
-    if let Action::Block(length) = action
-        && account.key_blocked_for(now) == 0
+    let now = demand.now;
+    let was_charged = demand.may_charge && demand.amount > 0 && !status.is_violated();
+    let is_full = status.remaining == limit.capacity;
+    if was_charged || limit.algorithm.as_ref().is_some_and(|it| it.lifts_block(state, is_full, now))
     {
-        account.states.block_key(now + length, now);
+        state.set_blocked_until(0);
+    }
+    if mode != Mode::Peek && status.is_violated() && limit.block() > 0 && state.blocked_until() == 0
+    {
+        state.set_blocked_until(now + limit.block());
+    }
+    let blocked_for = state.blocked_until().saturating_sub(now).max(key_blocked_for);
+    if blocked_for > 0 {
+        status.remaining = 0;
+        status.retry = status.retry.max(blocked_for);
+        if !limit.is_slots() {
+            status.reset = status.reset.max(blocked_for);
+        }
     }
 }
 
+/// For a limit that is unlimited or zero.
 #[cold]
-fn describe_stateless(limit: &PreparedLimit, key_blocked_for: u64, status: &mut LimitStatus) {
+fn decide_stateless(
+    limit: &PreparedLimit,
+    account: &mut Account<'_>,
+    key_blocked_for: u64,
+    terms: &Terms<'_>,
+    status: &mut LimitStatus,
+) {
+    let Terms { cost, mode, now, .. } = *terms;
     status.remaining = limit.capacity;
     status.reset = 0;
-    if limit.needs_store() {
-        status.retry = status.retry.max(key_blocked_for);
+    status.decided_at = now;
+    status.retry = if limit.needs_store() { key_blocked_for } else { 0 };
+    if !cost.is_barred_by(limit) {
+        return;
+    }
+    status.retry = NEVER;
+    // It has no state of its own to hold a block, so it blocks the whole key. An earlier limit of
+    // this same check may have just done so.
+    if mode != Mode::Peek && limit.block() > 0 && account.key_blocked_for(now) == 0 {
+        account.states.block_key(now + limit.block(), now);
     }
 }

@@ -46,7 +46,8 @@ pub(in crate::store) fn prepay(
     let run = |cells: &mut Cells, mode: Mode| {
         let mut decision = Decision::unlimited();
         let mut account = Account { limits, states: States::Cells(cells) };
-        decide(&mut account, Terms { cost: credit, mode, lateness: 0, now }, &mut decision);
+        let terms = Terms { cost: credit, mode, lateness: 0, now };
+        decide(&mut account, &terms, &mut decision.details);
         decision
     };
 

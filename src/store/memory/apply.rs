@@ -6,34 +6,54 @@ use super::{entry::Entry, slots, table::Table, transaction::Transaction};
 use crate::store::{
     Adjustment, Decision, Limits, Query, StoreError, Target,
     ledger::{self, Terms},
+    outcome::details::Details,
     wakeups::Hears,
 };
 
 pub(super) fn decide(table: &Arc<Table>, query: &Query) -> Result<Decision, StoreError> {
     let mut decision = Decision::unlimited();
-    let watch = query.waits.then(|| table.wakeups.watch(query.keys(), Hears::All, &table.lines));
-    match &query.targets[..] {
-        [target] => with_entry(table, target, query.is_peek(), |entry, own, now| {
-            let account = entry.account(own, target.limits());
-            ledger::decide_for(account, terms(query, now), &mut decision);
-            entry.set_refused(!decision.is_allowed());
-        })
-        .map(drop)?,
-        _ => decide_jointly(table, query, &mut decision)?,
+    let details = &mut *decision.details;
+    if query.waits {
+        details.watch = Some(table.wakeups.watch(query.keys(), Hears::All, &table.lines));
     }
-    if let Some(watch) = watch {
-        decision.set_watch(watch);
+    match query.targets.only() {
+        Some(target) => decide_alone(table, target, query, details)?,
+        None => decide_jointly(table, query, details)?,
     }
+    if query.waits && details.allowed {
+        // A watch that lives on makes every release do more.
+        details.watch = None;
+    }
+    if details.has_slots && details.allowed && !query.is_peek() {
+        details.permit = Some(slots::permit(table, query, details.statuses()));
+    }
+    if query.cost.has_units() {
+        report_unknown_units(table, query, details);
+    }
+    Ok(decision)
+}
 
-    if decision.details.has_slots && decision.is_allowed() && !query.is_peek() {
-        decision.details.permit = Some(slots::permit(table, query, &decision));
-    }
+#[inline]
+fn decide_alone(
+    table: &Table,
+    target: &Target,
+    query: &Query,
+    details: &mut Details,
+) -> Result<(), StoreError> {
+    with_entry(table, target, query.is_peek(), |entry, own, now| {
+        ledger::decide_for(entry.account(own, target.limits()), &terms(query, now), details);
+        entry.set_refused(!details.allowed);
+    })?;
+    Ok(())
+}
+
+#[inline(never)]
+fn report_unknown_units(table: &Table, query: &Query, details: &Details) {
     for unit in query.cost.units() {
-        if !decision.statuses().iter().any(|status| status.unit() == Some(unit)) {
+        if !details.statuses().iter().any(|status| status.unit() == Some(unit)) {
             table.unknown_units.report(unit);
         }
     }
-    Ok(decision)
 }
 
 pub(super) fn adjust(table: &Table, adjustment: &Adjustment) -> Result<(), StoreError> {
@@ -74,31 +94,32 @@ fn with_entry(
         None => unstored.insert(Entry::new(place.id)),
     };
     // Only now, so that the clock is read while the entry is on its way from memory.
-    let context = table.context();
-    work(entry, &shard.limits, context.now);
-    entry.tidy(&shard.limits, target.limits(), context.now);
+    let now = table.now();
+    work(entry, &shard.limits, now);
+    entry.tidy(&shard.limits, target.limits(), now);
     if let Some(entry) = unstored
         && !is_peek
         && !entry.is_empty()
     {
+        let context = table.context_at(now);
         shard.reserve(context)?;
         shard.insert(&place, entry, context);
     }
-    Ok(context.now)
+    Ok(now)
 }
 
 /// Not inlined, so that its large frame is no cost to a single key.
 #[inline(never)]
-fn decide_jointly(table: &Table, query: &Query, decision: &mut Decision) -> Result<(), StoreError> {
+fn decide_jointly(table: &Table, query: &Query, details: &mut Details) -> Result<(), StoreError> {
     for limits in query.targets().filter_map(Target::limits) {
         table.prepare_for(limits);
     }
     let context = table.context();
     let mut transaction = Transaction::new();
     transaction.open(table, &query.targets, query.is_peek());
-    ledger::decide(&mut transaction, terms(query, context.now), decision);
+    ledger::decide(&mut transaction, &terms(query, context.now), details);
     if !query.is_peek() {
-        transaction.commit(!decision.is_allowed(), context)?;
+        transaction.commit(!details.allowed, context)?;
     }
     Ok(())
 }

@@ -15,6 +15,7 @@ use crate::{
 ///
 /// Methods take the store's own limits as `own`, since an inline entry does not name its limit.
 #[derive(Clone)]
+#[repr(align(32))] // So that none straddles two cache lines.
 pub(super) enum Entry {
     /// A key that has used only the store's one limit.
     Inline {

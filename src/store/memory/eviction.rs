@@ -2,7 +2,7 @@
 
 use super::entry::Entry;
 use crate::{
-    algorithm::{Algorithm, state::State},
+    algorithm::{Algorithm, meter::Meter, state::State, with_meter},
     limit::amount::ONE,
     store::limits::Limits,
 };
@@ -49,11 +49,13 @@ impl Loss {
         let age = now.saturating_sub(state.usage().at);
         let mut state = state.clone();
         state.follow_clock(now);
-        let usage = algorithm.usage_at(&mut state, now);
-        if usage.used == 0 && state.blocked_until() == 0 {
+        let (usage, left) = with_meter!(algorithm, |meter| {
+            let usage = meter.advance(&mut state, now);
+            (usage, meter.available(usage))
+        });
+        if usage.used == 0 && state.blocked_until() <= now {
             return Self::new(Class::Nothing, 0);
         }
-        let left = algorithm.available(usage);
         let is_held = state.blocked_until() > now || matches!(algorithm, Algorithm::Slots(_));
         if is_held || (left < ONE && entry.was_refused()) {
             return Self::new(Class::Unacceptable, 0);

@@ -8,7 +8,7 @@ use super::table::Table;
 use crate::{
     key::Key,
     limit::amount::ONE,
-    store::{Decision, Permit, Query, limits::PreparedLimit, outcome::permit::Hold},
+    store::{LimitStatus, Permit, Query, limits::PreparedLimit, outcome::permit::Hold},
 };
 
 /// The slots that one check took.
@@ -18,9 +18,9 @@ struct HeldSlots {
 }
 
 /// The permit for the slots that an allowed check has taken.
-pub(super) fn permit(table: &Arc<Table>, query: &Query, decision: &Decision) -> Permit {
+pub(super) fn permit(table: &Arc<Table>, query: &Query, statuses: &[LimitStatus]) -> Permit {
     let mut slots = SmallVec::new();
-    for status in decision.statuses().iter() {
+    for status in statuses {
         if let Some(limit) = status.limit.as_ref().filter(|limit| limit.holds_slots())
             && let Some(target) = query.targets.get(status.target)
         {

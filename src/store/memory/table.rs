@@ -91,7 +91,7 @@ impl Table {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn place(&self, key: &Key) -> Place {
         let id = self.hasher.id(key);
         let hash = self.hasher.hash(id);
@@ -106,7 +106,17 @@ impl Table {
     }
 
     #[inline]
+    pub(super) fn now(&self) -> u64 {
+        self.clock.now()
+    }
+
+    #[inline]
     pub(super) fn context(&self) -> Context<'_> {
-        Context { hasher: &self.hasher, key_count: &self.key_count, now: self.clock.now() }
+        self.context_at(self.now())
+    }
+
+    #[inline]
+    pub(super) fn context_at(&self, now: u64) -> Context<'_> {
+        Context { hasher: &self.hasher, key_count: &self.key_count, now }
     }
 }

@@ -4,7 +4,7 @@
 //! more than working them out, so they are boxed, and reusing the box spares the allocation.
 
 use std::{
-    cell::RefCell,
+    cell::Cell,
     fmt,
     ops::{Deref, DerefMut},
     sync::Arc,
@@ -16,15 +16,13 @@ use crate::{
     store::{limits::PreparedLimit, wakeups::Watch},
 };
 
-/// A thread starts with a few spare buffers, and keeps more once it has had more in use at once.
-const FIRST_SPARES: usize = 4;
+/// A thread keeps as many spare buffers as it has had in use at once, up to this.
 const MAX_SPARES: usize = 256;
 const MAX_SPARE_STATUSES: usize = 16;
 
 thread_local! {
-    #[expect(clippy::vec_box, reason = "the boxes are what is reused")]
-    static SPARES: RefCell<Vec<Box<Details>>> =
-        RefCell::new((0..FIRST_SPARES).map(|_| Details::boxed()).collect());
+    /// The top of a stack, which is linked through [`Details::next_spare`].
+    static SPARES: Cell<Option<Box<Details>>> = const { Cell::new(None) };
 }
 
 #[derive(Clone)]
@@ -40,6 +38,9 @@ pub(crate) struct Details {
     /// Those from `count` on are left over from earlier decisions.
     statuses: Vec<LimitStatus>,
     count: usize,
+    /// While this is a spare: the one beneath it, and how many lie there.
+    next_spare: Option<Box<Self>>,
+    spares_beneath: usize,
 }
 
 impl Details {
@@ -52,11 +53,30 @@ impl Details {
         watch: None,
         statuses: Vec::new(),
         count: 0,
+        next_spare: None,
+        spares_beneath: 0,
     };
+
+    #[inline]
+    fn take_spare() -> Option<Box<Self>> {
+        let pop = |spares: &Cell<Option<Box<Self>>>| {
+            let mut top = spares.take()?;
+            spares.set(top.next_spare.take());
+            Some(top)
+        };
+        SPARES.try_with(pop).ok()?
+    }
 
     #[cold]
     fn boxed() -> Box<Self> {
         Box::new(Self { statuses: Vec::with_capacity(2), ..Self::UNLIMITED })
+    }
+
+    /// Call it before the spares are touched, since a custom store's permit may run any code.
+    #[inline(never)]
+    fn let_go(&mut self) {
+        self.permit = None;
+        self.watch = None;
     }
 
     #[inline]
@@ -111,10 +131,7 @@ impl Deref for Reused {
 impl DerefMut for Reused {
     #[inline]
     fn deref_mut(&mut self) -> &mut Details {
-        self.0.get_or_insert_with(|| {
-            let spare = SPARES.try_with(|spares| spares.borrow_mut().pop());
-            spare.ok().flatten().unwrap_or_else(Details::boxed)
-        })
+        self.0.get_or_insert_with(|| Details::take_spare().unwrap_or_else(Details::boxed))
     }
 }
 
@@ -127,10 +144,11 @@ impl Drop for Reused {
     }
 }
 
+#[inline]
 fn keep_as_spare(mut details: Box<Details>) {
-    // Before the spares are borrowed, since a custom store's permit may run any code.
-    details.permit = None;
-    details.watch = None;
+    if details.permit.is_some() || details.watch.is_some() {
+        details.let_go();
+    }
     details.allowed = true;
     details.degraded = false;
     details.has_slots = false;
@@ -138,9 +156,13 @@ fn keep_as_spare(mut details: Box<Details>) {
     details.count = 0;
     // This fails only while the thread ends.
     let _ = SPARES.try_with(|spares| {
-        let mut spares = spares.borrow_mut();
-        if spares.len() < MAX_SPARES && details.statuses.len() <= MAX_SPARE_STATUSES {
-            spares.push(details);
+        let top = spares.take();
+        details.spares_beneath = top.as_ref().map_or(0, |top| top.spares_beneath + 1);
+        if details.spares_beneath < MAX_SPARES && details.statuses.len() <= MAX_SPARE_STATUSES {
+            details.next_spare = top;
+            spares.set(Some(details));
+        } else {
+            spares.set(top);
         }
     });
 }
