@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     key::Key,
-    limit::{Amount, LimitError, Unit, amount::ONE},
+    limit::{Amount, Unit, amount::ONE},
 };
 
 /// One check, made when it is awaited. From [`StoreExt::check`](crate::StoreExt::check).
@@ -31,8 +31,8 @@ pub struct Check<'a, S> {
     pub(super) store: &'a S,
     pub(super) query: Query,
     bad_cost: bool,
-    bad_unit_cost: bool,
-    bad_unit: Option<LimitError>,
+    /// What was wrong with a call of `cost_of`.
+    bad_unit_cost: Option<StoreError>,
 }
 
 impl<'a, S: Store> Check<'a, S> {
@@ -42,8 +42,7 @@ impl<'a, S: Store> Check<'a, S> {
             store,
             query: Query::of(Target { key, limits: None }, mode),
             bad_cost: false,
-            bad_unit_cost: false,
-            bad_unit: None,
+            bad_unit_cost: None,
         }
     }
 
@@ -65,8 +64,8 @@ impl<'a, S: Store> Check<'a, S> {
     pub fn cost_of(mut self, unit: impl AsRef<str>, cost: impl Amount) -> Self {
         match (Unit::new(unit.as_ref()), cost.millionths()) {
             (Ok(unit), Some(cost)) => self.query.cost.set(unit, cost),
-            (Err(error), _) => self.bad_unit = Some(error),
-            (_, None) => self.bad_unit_cost = true,
+            (Err(error), _) => self.bad_unit_cost = Some(StoreError::invalid_unit(error)),
+            (_, None) => self.bad_unit_cost = Some(StoreError::invalid_cost()),
         }
         self
     }
@@ -185,10 +184,10 @@ impl<'a, S: Store> Check<'a, S> {
 
     #[inline]
     pub(super) fn mistake(&self) -> Option<StoreError> {
-        if self.bad_cost || self.bad_unit_cost {
+        if self.bad_cost {
             return Some(StoreError::invalid_cost());
         }
-        self.bad_unit.as_ref().map(StoreError::invalid_unit)
+        self.bad_unit_cost.clone()
     }
 
     #[inline]

@@ -147,12 +147,11 @@ impl Ip {
         }
     }
 
+    #[inline]
     fn trusts(&self, address: IpAddr, hops_walked: usize) -> bool {
         match &self.trust {
             Trust::Hops(hops) => hops_walked < *hops,
-            Trust::Proxies(networks) => networks.iter().any(|network| {
-                network.contains(&address) || network.contains(&address.to_canonical())
-            }),
+            Trust::Proxies(networks) => is_in_any(address, networks),
         }
     }
 
@@ -197,6 +196,11 @@ impl KeyExtractor for Ip {
             !self.trusts(peer.ip(), 0) || self.forwarded_client(request).is_none()
         })
     }
+}
+
+fn is_in_any(address: IpAddr, networks: &[IpNet]) -> bool {
+    let canonical = address.to_canonical();
+    networks.iter().any(|network| network.contains(&address) || network.contains(&canonical))
 }
 
 /// `::ffff:10.0.0.0/104` as `10.0.0.0/8`. A wider network, such as `::/0`, gains no IPv4 peers.

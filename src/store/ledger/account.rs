@@ -49,11 +49,7 @@ impl Accounts for Account<'_> {
 
     #[inline]
     fn account(&mut self, _index: usize) -> Option<Account<'_>> {
-        let states = match &mut self.states {
-            States::Only(state) => States::Only(state),
-            States::Cells(cells) => States::Cells(cells),
-        };
-        Some(Account { limits: self.limits, states })
+        Some(self.reborrow())
     }
 }
 
@@ -104,6 +100,15 @@ impl States<'_> {
 }
 
 impl Account<'_> {
+    #[inline]
+    pub(super) fn reborrow(&mut self) -> Account<'_> {
+        let states = match &mut self.states {
+            States::Only(state) => States::Only(state),
+            States::Cells(cells) => States::Cells(cells),
+        };
+        Account { limits: self.limits, states }
+    }
+
     /// What is left of a block on the whole key.
     #[inline]
     pub(super) fn key_blocked_for(&mut self, now: u64) -> u64 {

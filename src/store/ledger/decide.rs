@@ -43,7 +43,7 @@ struct Demand {
 #[inline]
 pub(in crate::store) fn decide(
     accounts: &mut impl Accounts,
-    terms: &Terms<'_>,
+    terms: Terms<'_>,
     details: &mut Details,
 ) {
     details.granted = match terms.mode {
@@ -61,23 +61,19 @@ pub(in crate::store) fn decide(
 
 /// [`decide`], for a single key.
 #[inline]
-pub(in crate::store) fn decide_for(
-    mut account: Account<'_>,
-    terms: &Terms<'_>,
-    details: &mut Details,
-) {
+pub(in crate::store) fn decide_for(account: Account<'_>, terms: Terms<'_>, details: &mut Details) {
     match account {
         Account { limits: [limit], states: States::Only(state) } => {
             decide(&mut OneLimit { limit, state }, terms, details);
         }
-        _ => decide(&mut account, terms, details),
+        mut several => decide(&mut several, terms, details),
     }
 }
 
 /// How much of the cost every limit has room for, or else the least that will do.
 #[cold]
-fn most_available(accounts: &mut impl Accounts, terms: &Terms<'_>) -> u64 {
-    let Terms { cost, mode, now, .. } = *terms;
+fn most_available(accounts: &mut impl Accounts, terms: Terms<'_>) -> u64 {
+    let Terms { cost, mode, now, .. } = terms;
     let mut most = cost.plain;
     for target in 0..accounts.count() {
         let Some(mut account) = accounts.account(target) else { continue };
@@ -98,8 +94,8 @@ fn most_available(accounts: &mut impl Accounts, terms: &Terms<'_>) -> u64 {
 
 /// Whether the check passes, as far as it depends on anything but its first key's first limit.
 #[inline]
-fn all_but_first_have_room(accounts: &mut impl Accounts, plain: u64, terms: &Terms<'_>) -> bool {
-    let Terms { cost, now, .. } = *terms;
+fn all_but_first_have_room(accounts: &mut impl Accounts, plain: u64, terms: Terms<'_>) -> bool {
+    let Terms { cost, now, .. } = terms;
     for target in 0..accounts.count() {
         let Some(mut account) = accounts.account(target) else { continue };
         if target > 0 && account.key_blocked_for(now) > 0 {
@@ -130,10 +126,10 @@ fn all_but_first_have_room(accounts: &mut impl Accounts, plain: u64, terms: &Ter
 fn decide_key(
     accounts: &mut impl Accounts,
     target: usize,
-    terms: &Terms<'_>,
+    terms: Terms<'_>,
     details: &mut Details,
 ) {
-    let Terms { cost, mode, lateness, now } = *terms;
+    let Terms { cost, mode, lateness, now } = terms;
     let Some(mut account) = accounts.account(target) else { return };
     let key_blocked_for = account.key_blocked_for(now);
     let mut allowed = details.allowed && key_blocked_for == 0;
@@ -143,7 +139,7 @@ fn decide_key(
         let status = details.add_for(limit);
         status.target = target;
         let Some(algorithm) = &limit.algorithm else {
-            decide_stateless(limit, &mut account, key_blocked_for, terms, status);
+            decide_stateless(limit, account.reborrow(), key_blocked_for, terms, status);
             allowed &= !status.is_violated();
             continue;
         };
@@ -155,9 +151,9 @@ fn decide_key(
             lateness,
             now,
         };
-        with_meter!(algorithm, |meter| decide_limit(meter, state, &demand, status));
+        with_meter!(algorithm, |meter| decide_limit(meter, state, demand, status));
         if blocked_until > 0 || key_blocked_for > 0 || (status.is_violated() && limit.block() > 0) {
-            apply_blocks(limit, state, &demand, mode, key_blocked_for, status);
+            apply_blocks(limit, state, demand, mode, key_blocked_for, status);
         }
         allowed &= !status.is_violated();
     }
@@ -165,9 +161,10 @@ fn decide_key(
 }
 
 /// Charges the limit if it has room and may, and notes where it then stands.
-#[inline]
-fn decide_limit(meter: &impl Meter, state: &mut State, demand: &Demand, status: &mut LimitStatus) {
-    let Demand { amount, may_charge, lateness, now } = *demand;
+// As a call, it makes a check with two limits a tenth slower.
+#[inline(always)]
+fn decide_limit(meter: &impl Meter, state: &mut State, demand: Demand, status: &mut LimitStatus) {
+    let Demand { amount, may_charge, lateness, now } = demand;
     let mut usage = meter.advance(state, now);
     status.retry = 0;
     if amount > meter.capacity() {
@@ -191,7 +188,7 @@ fn decide_limit(meter: &impl Meter, state: &mut State, demand: &Demand, status: 
 fn apply_blocks(
     limit: &PreparedLimit,
     state: &mut State,
-    demand: &Demand,
+    demand: Demand,
     mode: Mode,
     key_blocked_for: u64,
     status: &mut LimitStatus,
@@ -221,12 +218,12 @@ fn apply_blocks(
 #[cold]
 fn decide_stateless(
     limit: &PreparedLimit,
-    account: &mut Account<'_>,
+    mut account: Account<'_>,
     key_blocked_for: u64,
-    terms: &Terms<'_>,
+    terms: Terms<'_>,
     status: &mut LimitStatus,
 ) {
-    let Terms { cost, mode, now, .. } = *terms;
+    let Terms { cost, mode, now, .. } = terms;
     status.remaining = limit.capacity;
     status.reset = 0;
     status.decided_at = now;

@@ -47,7 +47,7 @@ pub(in crate::store) fn prepay(
         let mut decision = Decision::unlimited();
         let mut account = Account { limits, states: States::Cells(cells) };
         let terms = Terms { cost: credit, mode, lateness: 0, now };
-        decide(&mut account, &terms, &mut decision.details);
+        decide(&mut account, terms, &mut decision.details);
         decision
     };
 

@@ -41,7 +41,7 @@ fn decide_alone(
     details: &mut Details,
 ) -> Result<(), StoreError> {
     with_entry(table, target, query.is_peek(), |entry, own, now| {
-        ledger::decide_for(entry.account(own, target.limits()), &terms(query, now), details);
+        ledger::decide_for(entry.account(own, target.limits()), terms(query, now), details);
         entry.set_refused(!details.allowed);
     })?;
     Ok(())
@@ -103,7 +103,7 @@ fn with_entry(
     {
         let context = table.context_at(now);
         shard.reserve(context)?;
-        shard.insert(&place, entry, context);
+        shard.insert(place.hash, entry, context);
     }
     Ok(now)
 }
@@ -117,7 +117,7 @@ fn decide_jointly(table: &Table, query: &Query, details: &mut Details) -> Result
     let context = table.context();
     let mut transaction = Transaction::new();
     transaction.open(table, &query.targets, query.is_peek());
-    ledger::decide(&mut transaction, &terms(query, context.now), details);
+    ledger::decide(&mut transaction, terms(query, context.now), details);
     if !query.is_peek() {
         transaction.commit(!details.allowed, context)?;
     }

@@ -2,7 +2,7 @@
 
 use super::entry::Entry;
 use crate::{
-    algorithm::{Algorithm, meter::Meter, state::State, with_meter},
+    algorithm::{Algorithm, meter::Meter, with_meter},
     limit::amount::ONE,
     store::limits::Limits,
 };
@@ -41,31 +41,41 @@ impl Loss {
         self.0 & Self::MAX_RANK
     }
 
+    #[inline]
     pub(super) fn of(entry: &Entry, own: &Limits, now: u64) -> Self {
-        entry.greatest(own, |algorithm, state| Self::of_state(algorithm, state, entry, now))
+        entry.greatest(own, |algorithm, state| {
+            let age = now.saturating_sub(state.usage().at);
+            let mut state = state.clone();
+            state.follow_clock(now);
+            let left =
+                with_meter!(algorithm, |meter| meter.available(meter.advance(&mut state, now)));
+            let capacity = algorithm.capacity();
+            let is_slots = matches!(algorithm, Algorithm::Slots(_));
+            let is_held = state.blocked_until() > now || (is_slots && left < capacity);
+            if is_held {
+                Self::new(Class::Unacceptable, 0)
+            } else {
+                Self::of_usage(left, capacity, age, entry.was_refused())
+            }
+        })
     }
 
-    fn of_state(algorithm: &Algorithm, state: &State, entry: &Entry, now: u64) -> Self {
-        let age = now.saturating_sub(state.usage().at);
-        let mut state = state.clone();
-        state.follow_clock(now);
-        let (usage, left) = with_meter!(algorithm, |meter| {
-            let usage = meter.advance(&mut state, now);
-            (usage, meter.available(usage))
-        });
-        if usage.used == 0 && state.blocked_until() <= now {
+    /// `age` is the time since the key was charged.
+    #[inline]
+    fn of_usage(left: u64, capacity: u64, age: u64, was_refused: bool) -> Self {
+        if left == capacity {
             return Self::new(Class::Nothing, 0);
         }
-        let is_held = state.blocked_until() > now || matches!(algorithm, Algorithm::Slots(_));
-        if is_held || (left < ONE && entry.was_refused()) {
-            return Self::new(Class::Unacceptable, 0);
-        }
         if left < ONE {
-            return Self::new(Class::Spent, age);
+            return if was_refused {
+                Self::new(Class::Unacceptable, 0)
+            } else {
+                Self::new(Class::Spent, age)
+            };
         }
-        let share = 1.0 - left as f64 / algorithm.capacity() as f64;
-        let class = if entry.was_refused() { Class::Refused } else { Class::Used };
-        Self::new(class, ((share * f64::from(u32::MAX)) as u32).into())
+        // The bits of positive floats are in the same order as their values.
+        let share = (capacity - left) as f32 / capacity as f32;
+        Self::new(if was_refused { Class::Refused } else { Class::Used }, share.to_bits().into())
     }
 }
 

@@ -124,7 +124,7 @@ impl Shard {
         Ok(())
     }
 
-    pub(super) fn insert(&mut self, place: &Place, entry: Entry, context: Context<'_>) {
+    pub(super) fn insert(&mut self, hash: u64, entry: Entry, context: Context<'_>) {
         if self.entries.len() == self.entries.capacity() {
             // Left alone, hashbrown would double a table that is merely clogged with tombstones.
             let wanted = self.entries.len() + self.entries.len() / 32 + 1;
@@ -134,7 +134,7 @@ impl Shard {
             }
             self.entries = resized;
         }
-        self.entries.insert_unique(place.hash, entry, |entry| context.hash(entry));
+        self.entries.insert_unique(hash, entry, |entry| context.hash(entry));
     }
 
     /// Forgets one key's usage and blocks.

@@ -53,7 +53,11 @@ impl<'a> Transaction<'a> {
             self.keys.iter().map(|key| key.place.shard).collect();
         shards.sort_unstable();
         for repeats in shards.chunk_by(usize::eq) {
-            self.lock_and_find(table, repeats[0]);
+            self.lock(table, repeats[0]);
+        }
+        // With no lock taken in between, the entries come from memory side by side.
+        for key in &mut self.keys {
+            key.bucket = self.locks[key.lock].bucket_of(&key.place);
         }
 
         let has_new_key = self.keys.iter().any(|key| key.bucket.is_none());
@@ -62,15 +66,13 @@ impl<'a> Transaction<'a> {
         }
     }
 
-    /// Locks `shard`, and finds the keys that belong to it.
+    /// Locks `shard`, for the keys that belong to it.
     #[inline]
-    fn lock_and_find(&mut self, table: &'a Table, shard: usize) {
-        let lock = table.lock(shard);
+    fn lock(&mut self, table: &'a Table, shard: usize) {
         for key in self.keys.iter_mut().filter(|key| key.place.shard == shard) {
             key.lock = self.locks.len();
-            key.bucket = lock.bucket_of(&key.place);
         }
-        self.locks.push(lock);
+        self.locks.push(table.lock(shard));
     }
 
     /// Keeps the ledger's work.
@@ -123,7 +125,7 @@ impl<'a> Transaction<'a> {
             match shard.entries.find_mut(key.place.hash, |entry| entry.id() == key.place.id) {
                 Some(entry) => *entry = copy,
                 None if copy.is_empty() => {}
-                None => shard.insert(&key.place, copy, context),
+                None => shard.insert(key.place.hash, copy, context),
             }
         }
         Ok(())

@@ -183,10 +183,16 @@ impl Decision {
     /// The tightest of the limits on `unit`, unless they are all unlimited.
     #[inline]
     pub(crate) fn tightest(&self, unit: Option<&Unit>) -> Option<&LimitStatus> {
-        self.statuses()
-            .iter()
-            .filter(|status| status.unit() == unit && !status.is_unlimited())
-            .min_by_key(|status| status.slack())
+        let mut tightest: Option<&LimitStatus> = None;
+        for status in self.statuses() {
+            if status.unit() == unit
+                && !status.is_unlimited()
+                && tightest.is_none_or(|other| status.slack() < other.slack())
+            {
+                tightest = Some(status);
+            }
+        }
+        tightest
     }
 }
 

@@ -98,9 +98,9 @@ impl Details {
         let leftover = self.statuses.get(index).and_then(|status| status.limit.as_ref());
         if leftover.is_some_and(|leftover| Arc::ptr_eq(leftover, limit)) {
             self.count += 1;
-        } else {
-            self.add(LimitStatus::new(Some(limit.clone()), limit.capacity));
+            return &mut self.statuses[index];
         }
+        self.add(LimitStatus::new(Some(limit.clone()), limit.capacity));
         &mut self.statuses[index]
     }
 

@@ -146,7 +146,7 @@ impl Check {
         let mut decision = Decision::unlimited();
         let mut accounts = KeysWithCells { keys: &self.keys, cells };
         let terms = Terms { cost: &self.cost, mode: self.mode, lateness: self.lateness, now };
-        ledger::decide(&mut accounts, &terms, &mut decision.details);
+        ledger::decide(&mut accounts, terms, &mut decision.details);
         decision
     }
 
