@@ -41,12 +41,10 @@ impl<Inner: Service<Request<B>>, B> ResponseFuture<Inner, B> {
     }
 
     #[inline]
-    pub(super) fn decided(verdict: Verdict, inner: &mut Inner, parts: Parts, body: B) -> Self {
+    pub(super) fn decided(verdict: Verdict, inner: &mut Inner, request: Request<B>) -> Self {
         let state = match verdict {
-            Ok(admission) => {
-                State::Calling { response: inner.call(Request::from_parts(parts, body)), admission }
-            }
-            Err(response) => State::Rejected { response, body: Some(body) },
+            Ok(admission) => State::Calling { response: inner.call(request), admission },
+            Err(response) => State::Rejected { response, body: Some(request.into_body()) },
         };
         Self { state }
     }
@@ -74,7 +72,9 @@ where
                 StateProjection::Deciding { verdict, call } => {
                     let (parts, verdict) = ready!(verdict.as_mut().poll(cx));
                     let Some((mut inner, body)) = call.take() else { return Poll::Pending };
-                    state.set(Self::decided(verdict, &mut inner, parts, body).state);
+                    state.set(
+                        Self::decided(verdict, &mut inner, Request::from_parts(parts, body)).state,
+                    );
                 }
                 StateProjection::Calling { response, admission } => {
                     let result = ready!(response.poll(cx));

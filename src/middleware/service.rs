@@ -44,22 +44,19 @@ where
         let (mut parts, body) = request.into_parts();
         let mut cookies = IssuedCookies::default();
         let mut query = Query::new(Mode::Take);
-        if let Err(fault) = self.limiter.build_query(&mut query, &parts, &mut cookies) {
-            let verdict = self.limiter.fault(&mut parts, fault, cookies);
-            return ResponseFuture::decided(verdict, &mut self.inner, parts, body);
-        }
-        if query.targets.is_empty() {
-            let verdict = self.limiter.admit_uncharged(&mut parts, cookies);
-            return ResponseFuture::decided(verdict, &mut self.inner, parts, body);
-        }
-        let answer = match self.limiter.decide(&query, &parts).readiness() {
-            Readiness::Ready(answer) => answer,
-            Readiness::Pending(reply) => {
-                return self.call_after(reply, query, cookies, parts, body);
-            }
+        let verdict = match self.limiter.build_query(&mut query, &parts, &mut cookies) {
+            Err(fault) => self.limiter.fault(&mut parts, fault, cookies),
+            Ok(()) if query.targets.is_empty() => self.limiter.admit_uncharged(&mut parts, cookies),
+            Ok(()) => match self.limiter.decide(&query, &parts).readiness() {
+                Readiness::Ready(answer) => {
+                    self.limiter.verdict(&mut parts, &query, answer, cookies)
+                }
+                Readiness::Pending(reply) => {
+                    return self.call_after(reply, query, cookies, parts, body);
+                }
+            },
         };
-        let verdict = self.limiter.verdict(&mut parts, &query, answer, cookies);
-        ResponseFuture::decided(verdict, &mut self.inner, parts, body)
+        ResponseFuture::decided(verdict, &mut self.inner, Request::from_parts(parts, body))
     }
 }
 

@@ -17,7 +17,7 @@ thread_local!(static CACHE: RefCell<Option<Cache>> = const { RefCell::new(None) 
 struct Cache {
     /// The address of the recorder that these handles came from.
     recorder: usize,
-    created: Instant,
+    expiry: Instant,
     /// By the address of the layer's name, which its handles keep alive.
     layers: HashMap<usize, Handles, RandomState>,
 }
@@ -48,12 +48,13 @@ pub(super) enum Outcome {
 }
 
 impl Handles {
+    #[inline]
     pub(super) fn with(layer: &Arc<str>, now: Instant, mut report: impl FnMut(&mut Self)) {
         let recorder = metrics::with_recorder(|recorder| ptr::from_ref(recorder).addr());
         let cached = CACHE.try_with(|cache| {
             let mut cache = cache.try_borrow_mut().ok()?;
-            cache.take_if(|cache| cache.recorder != recorder || now > cache.created + MAX_AGE);
-            let fresh = || Cache { recorder, created: now, layers: HashMap::default() };
+            cache.take_if(|cache| cache.recorder != recorder || now > cache.expiry);
+            let fresh = || Cache { recorder, expiry: now + MAX_AGE, layers: HashMap::default() };
             let layers = &mut cache.get_or_insert_with(fresh).layers;
             report(layers.entry(Arc::as_ptr(layer).addr()).or_insert_with(|| Self::new(layer)));
             Some(())
@@ -64,6 +65,7 @@ impl Handles {
         }
     }
 
+    #[cold]
     fn new(layer: &Arc<str>) -> Self {
         Self {
             layer: layer.clone(),
@@ -75,6 +77,7 @@ impl Handles {
         }
     }
 
+    #[inline]
     pub(super) fn latency(&mut self) -> &Histogram {
         let register = || histogram!("tower_quota_decision_seconds", "layer" => self.layer.clone());
         self.latency.get_or_insert_with(register)
@@ -91,25 +94,29 @@ impl Handles {
         )
     }
 
-    pub(super) fn decisions(&mut self, limit: &str, outcome: Outcome, degraded: bool) -> &Counter {
-        let entry = self.decisions.entry(
-            self.hasher.hash_one(limit),
-            |known| {
-                *known.limit == *limit && known.outcome == outcome && known.degraded == degraded
-            },
-            |known| self.hasher.hash_one(&*known.limit),
+    #[inline]
+    pub(super) fn count_decision(&mut self, limit: &str, outcome: Outcome, degraded: bool) {
+        let known = self.decisions.find(self.hasher.hash_one(limit), |known| {
+            *known.limit == *limit && known.outcome == outcome && known.degraded == degraded
+        });
+        match known {
+            Some(known) => known.counter.increment(1),
+            None => self.register_decisions(limit, outcome, degraded).increment(1),
+        }
+    }
+
+    #[cold]
+    fn register_decisions(&mut self, limit: &str, outcome: Outcome, degraded: bool) -> &Counter {
+        let counter = counter!(
+            "tower_quota_decisions_total",
+            "layer" => self.layer.clone(),
+            "limit" => limit.to_owned(),
+            "outcome" => outcome.label(),
+            "degraded" => if degraded { "true" } else { "false" },
         );
-        let register = || {
-            let counter = counter!(
-                "tower_quota_decisions_total",
-                "layer" => self.layer.clone(),
-                "limit" => limit.to_owned(),
-                "outcome" => outcome.label(),
-                "degraded" => if degraded { "true" } else { "false" },
-            );
-            DecisionCounter { limit: limit.into(), outcome, degraded, counter }
-        };
-        &entry.or_insert_with(register).into_mut().counter
+        let fresh = DecisionCounter { limit: limit.into(), outcome, degraded, counter };
+        let hash = |known: &DecisionCounter| self.hasher.hash_one(&*known.limit);
+        &self.decisions.insert_unique(hash(&fresh), fresh, hash).into_mut().counter
     }
 }
 

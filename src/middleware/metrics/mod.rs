@@ -91,12 +91,12 @@ fn count(handles: &mut Handles, decision: &Decision, outcome: Outcome) {
     let mut counted = false;
     for limit in decision.limits().filter(|limit| !limit.is_unlimited()) {
         if decision.is_allowed() || limit.is_violated() {
-            handles.decisions(limit.name(), outcome, decision.is_degraded()).increment(1);
+            handles.count_decision(limit.name(), outcome, decision.is_degraded());
             counted = true;
         }
     }
     if !counted {
-        handles.decisions("", outcome, decision.is_degraded()).increment(1);
+        handles.count_decision("", outcome, decision.is_degraded());
     }
 }
 

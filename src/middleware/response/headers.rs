@@ -5,7 +5,7 @@ use std::{
 };
 
 use http::{
-    HeaderMap, HeaderName, HeaderValue, Response,
+    HeaderMap, HeaderValue, Response,
     header::{Entry, RETRY_AFTER},
 };
 
@@ -138,18 +138,14 @@ impl Headers {
         }
     }
 
+    #[inline]
     fn write_figures(self, decision: &Decision, headers: &mut HeaderMap) {
         if self.x_ratelimit {
             if let Some(tightest) = decision.tightest(None) {
-                self.write_three(Names::PLAIN, tightest, decision, headers);
+                self.write_three(tightest, decision, headers);
             }
-            for status in decision.statuses().iter() {
-                if let Some(unit) = status.unit()
-                    && decision.tightest(Some(unit)).is_some_and(|it| ptr::eq(it, status))
-                    && let Some(names) = Names::of(unit)
-                {
-                    self.write_three(names.into_owned(), status, decision, headers);
-                }
+            if decision.statuses().iter().any(|status| status.unit().is_some()) {
+                self.write_units(decision, headers);
             }
         }
         if let Some(draft) = self.ietf {
@@ -157,26 +153,27 @@ impl Headers {
         }
     }
 
-    /// A map at its maximum size takes no more headers, which must not be a panic.
-    #[inline]
-    fn write_three(
-        self,
-        names: Names,
-        status: &LimitStatus,
-        decision: &Decision,
-        headers: &mut HeaderMap,
-    ) {
-        let remaining = numbers::value(status.remaining());
-        match headers.try_entry(&names.remaining) {
-            Ok(Entry::Vacant(entry)) => drop(entry.try_insert(remaining)),
-            Ok(Entry::Occupied(_)) => {
-                if decision.is_allowed() && !self.outranks_inner_layer(&names, status, headers) {
-                    return;
-                }
-                headers.remove(&names.reset);
-                drop(headers.try_insert(names.remaining, remaining));
+    fn write_units(self, decision: &Decision, headers: &mut HeaderMap) {
+        for status in decision.statuses() {
+            if let Some(unit) = status.unit()
+                && decision.tightest(Some(unit)).is_some_and(|it| ptr::eq(it, status))
+            {
+                self.write_three(status, decision, headers);
             }
-            Err(_) => return,
+        }
+    }
+
+    /// A map at its maximum size takes no more headers, which must not be a panic.
+    fn write_three(self, status: &LimitStatus, decision: &Decision, headers: &mut HeaderMap) {
+        let Some(names) = Names::of(status.unit()) else { return };
+        let Ok(replaced) = headers.try_insert(names.remaining, numbers::value(status.remaining()))
+        else {
+            return;
+        };
+        if let Some(inner_remaining) = replaced
+            && !self.overrules_inner_layer(inner_remaining, status, decision, headers)
+        {
+            return;
         }
         drop(headers.try_insert(names.limit, numbers::recurring(status.limit())));
         if !status.is_slots() {
@@ -184,17 +181,27 @@ impl Headers {
         }
     }
 
-    /// Whether `status` is tighter than the figures that `headers` has already.
-    fn outranks_inner_layer(
+    /// Whether `status` refused, or is tighter than the figures of an inner layer. If so, it clears
+    /// their reset time. If not, it puts their `remaining` back.
+    fn overrules_inner_layer(
         self,
-        names: &Names,
+        remaining: HeaderValue,
         status: &LimitStatus,
-        headers: &HeaderMap,
+        decision: &Decision,
+        headers: &mut HeaderMap,
     ) -> bool {
-        let inner = |name: &HeaderName| headers.get(name).and_then(number_or_date);
-        let Some(inner_remaining) = inner(&names.remaining) else { return true };
-        let reset = number_or_date(&self.reset_format.value(status.reset));
-        (status.remaining(), Reverse(reset)) < (inner_remaining, Reverse(inner(&names.reset)))
+        let Some(names) = Names::of(status.unit()) else { return false };
+        let is_tighter = number_or_date(&remaining).is_none_or(|inner_remaining| {
+            let inner_reset = headers.get(&names.reset).and_then(number_or_date);
+            let reset = number_or_date(&self.reset_format.value(status.reset));
+            (status.remaining(), Reverse(reset)) < (inner_remaining, Reverse(inner_reset))
+        });
+        if is_tighter || !decision.is_allowed() {
+            headers.remove(names.reset);
+            return true;
+        }
+        drop(headers.try_insert(names.remaining, remaining));
+        false
     }
 }
 
@@ -219,13 +226,14 @@ impl ResetFormat {
         match self {
             Self::Seconds => numbers::value(micros.div_ceil(SECOND)),
             Self::UnixTime => numbers::value(unix_time_in(micros)),
-            Self::HttpDate => {
-                let date =
-                    httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_secs(unix_time_in(micros)));
-                HeaderValue::try_from(date).unwrap_or_else(|_| Self::Seconds.value(micros))
-            }
+            Self::HttpDate => date_in(micros),
         }
     }
+}
+
+fn date_in(micros: u64) -> HeaderValue {
+    let date = httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_secs(unix_time_in(micros)));
+    HeaderValue::try_from(date).unwrap_or_else(|_| numbers::value(micros.div_ceil(SECOND)))
 }
 
 fn unix_time_in(micros: u64) -> u64 {

@@ -1,6 +1,6 @@
 //! The names of the `X-RateLimit-*` headers.
 
-use std::{borrow::Cow, sync::OnceLock};
+use std::sync::OnceLock;
 
 use http::HeaderName;
 
@@ -14,22 +14,30 @@ pub(super) struct Names {
 }
 
 impl Names {
-    pub(super) const PLAIN: Self = Self {
+    const PLAIN: Self = Self {
         limit: HeaderName::from_static("x-ratelimit-limit"),
         remaining: HeaderName::from_static("x-ratelimit-remaining"),
         reset: HeaderName::from_static("x-ratelimit-reset"),
     };
 
+    #[inline]
+    pub(super) fn of(unit: Option<&Unit>) -> Option<Self> {
+        match unit {
+            None => Some(Self::PLAIN),
+            Some(unit) => Self::of_unit(unit),
+        }
+    }
+
     /// The names for the first few units of a process are built only once.
-    pub(super) fn of(unit: &Unit) -> Option<Cow<'static, Self>> {
+    fn of_unit(unit: &Unit) -> Option<Self> {
         static KNOWN: [OnceLock<(Unit, Option<Names>)>; 16] = [const { OnceLock::new() }; 16];
         for slot in &KNOWN {
             let (known, names) = slot.get_or_init(|| (*unit, Self::build(unit)));
             if known == unit {
-                return names.as_ref().map(Cow::Borrowed);
+                return names.clone();
             }
         }
-        Self::build(unit).map(Cow::Owned)
+        Self::build(unit)
     }
 
     fn build(unit: &Unit) -> Option<Self> {

@@ -13,6 +13,9 @@ use crate::store::{Decision, Refusal};
 
 /// From the IETF draft "RateLimit header fields for HTTP".
 const QUOTA_EXCEEDED: &str = "https://iana.org/assignments/http-problem-types#quota-exceeded";
+const PROBLEM_JSON: HeaderValue = HeaderValue::from_static("application/problem+json");
+const NO_STORE: HeaderValue = HeaderValue::from_static("no-store");
+const CLOSE: HeaderValue = HeaderValue::from_static("close");
 
 pub(in crate::middleware) fn problem(refusal: &Refusal) -> Response<Bytes> {
     let body = match refusal.decision() {
@@ -23,9 +26,7 @@ pub(in crate::middleware) fn problem(refusal: &Refusal) -> Response<Bytes> {
     *response.status_mut() = refusal.status();
     // Just the room for our usual headers: a larger map is too big for the allocator's quick path.
     *response.headers_mut() = HeaderMap::with_capacity(6);
-    response
-        .headers_mut()
-        .insert(CONTENT_TYPE, HeaderValue::from_static("application/problem+json"));
+    response.headers_mut().insert(CONTENT_TYPE, PROBLEM_JSON);
     response
 }
 
@@ -77,7 +78,7 @@ pub(in crate::middleware) fn finish(request: &Parts, response: &mut Response<Byt
     // The server drops a connection with a body left on it. Unless it is told, the client sends
     // its next request there.
     let closes_anyway = says_close(headers);
-    drop(headers.try_insert(CONNECTION, HeaderValue::from_static("close")));
+    drop(headers.try_insert(CONNECTION, CLOSE));
     // Reading a body that waits on `Expect` would make the server ask for it.
     if !request.headers.contains_key(EXPECT) {
         response.extensions_mut().insert(UnreadUpload { closes_anyway });
@@ -86,7 +87,7 @@ pub(in crate::middleware) fn finish(request: &Parts, response: &mut Response<Byt
 
 pub(super) fn forbid_caching(headers: &mut HeaderMap) {
     if let Ok(entry) = headers.try_entry(CACHE_CONTROL) {
-        drop(entry.or_try_insert(HeaderValue::from_static("no-store")));
+        drop(entry.or_try_insert(NO_STORE));
     }
 }
 
