@@ -84,6 +84,7 @@ impl Algorithm {
         })
     }
 
+    #[inline]
     pub(crate) fn capacity(&self) -> u64 {
         with_meter!(self, |meter| meter.capacity())
     }

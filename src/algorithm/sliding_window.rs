@@ -113,7 +113,8 @@ impl SlidingWindow {
 
     fn same_bucket(&self, one: u64, other: u64) -> bool {
         let width = (self.period / 32).max(1);
-        one / width == other / width
+        let start = one - one % width;
+        (start..start + width).contains(&other)
     }
 }
 

@@ -102,8 +102,12 @@ impl State {
         }
     }
 
+    #[inline]
     pub(crate) fn log_mut(&mut self) -> &mut Log {
-        &mut self.enlarge().log
+        match self.0 {
+            Layout::Large(ref mut large) => &mut large.log,
+            Layout::Small { .. } => &mut self.enlarge().log,
+        }
     }
 
     /// Whether there is nothing to remember.

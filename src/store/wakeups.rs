@@ -41,6 +41,7 @@ impl Wakeups {
         })
     }
 
+    #[inline]
     pub(super) fn wake(&self, key: &Key) {
         if self.watches.load(SeqCst) > 0 {
             self.stripes[self.stripe_of(key)].wake();

@@ -125,6 +125,7 @@ impl Account<'_> {
     }
 
     /// Visits every state that the key has, with the limit that governs it.
+    #[inline]
     pub(in crate::store) fn for_each_state(
         self,
         mut visit: impl FnMut(&PreparedLimit, &mut State),

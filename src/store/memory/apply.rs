@@ -25,7 +25,7 @@ pub(super) fn decide(table: &Arc<Table>, query: &Query) -> Result<Decision, Stor
         details.watch = None;
     }
     if details.has_slots && details.allowed && !query.is_peek() {
-        details.permit = Some(slots::permit(table, query, details.statuses()));
+        details.permit = slots::permit(table, query, details.statuses());
     }
     if query.cost.has_units() {
         report_unknown_units(table, query, details);

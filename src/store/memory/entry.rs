@@ -7,7 +7,7 @@ use crate::{
     algorithm::{Algorithm, state::State},
     store::{
         ledger::{Account, Cell, Cells, States},
-        limits::{Limits, PreparedLimit},
+        limits::Limits,
     },
 };
 
@@ -114,25 +114,19 @@ impl Entry {
         }
     }
 
-    /// The greatest `measure` of the entry's states, or the default if it has none.
+    /// Each state, with the algorithm that governs it.
     #[inline]
-    pub(super) fn greatest<T: Ord + Default>(
-        &self,
-        own: &Limits,
-        measure: impl Fn(&Algorithm, &State) -> T,
-    ) -> T {
-        let measure = |limit: &PreparedLimit, state: &State| {
-            limit.algorithm.as_ref().map(|algorithm| measure(algorithm, state))
+    pub(super) fn states<'a>(
+        &'a self,
+        own: &'a Limits,
+    ) -> impl Iterator<Item = (&'a Algorithm, &'a State)> {
+        let (inline, cells) = match self {
+            Self::Inline { state, .. } => (own.prepared().first().zip(Some(state)), &[][..]),
+            Self::Boxed { cells, .. } => (None, &cells[..]),
         };
-        let greatest = match self {
-            Self::Inline { state, .. } => {
-                own.prepared().first().and_then(|own| measure(own, state))
-            }
-            Self::Boxed { cells, .. } => {
-                cells.iter().filter_map(|cell| measure(&cell.limit, &cell.state)).max()
-            }
-        };
-        greatest.unwrap_or_default()
+        let boxed = cells.iter().map(|cell| (&cell.limit, &cell.state));
+        let states = inline.into_iter().chain(boxed);
+        states.filter_map(|(limit, state)| Some((limit.algorithm.as_ref()?, state)))
     }
 
     /// Forgets usage and blocks. Held slots stay held.

@@ -41,23 +41,24 @@ impl Loss {
         self.0 & Self::MAX_RANK
     }
 
+    /// The greatest loss among the entry's states.
     #[inline]
     pub(super) fn of(entry: &Entry, own: &Limits, now: u64) -> Self {
-        entry.greatest(own, |algorithm, state| {
+        let mut greatest = Self::default();
+        for (algorithm, state) in entry.states(own) {
             let age = now.saturating_sub(state.usage().at);
             let mut state = state.clone();
             state.follow_clock(now);
             let left =
                 with_meter!(algorithm, |meter| meter.available(meter.advance(&mut state, now)));
             let capacity = algorithm.capacity();
-            let is_slots = matches!(algorithm, Algorithm::Slots(_));
-            let is_held = state.blocked_until() > now || (is_slots && left < capacity);
-            if is_held {
-                Self::new(Class::Unacceptable, 0)
-            } else {
-                Self::of_usage(left, capacity, age, entry.was_refused())
+            let holds_slots = matches!(algorithm, Algorithm::Slots(_)) && left < capacity;
+            if holds_slots || state.blocked_until() > now {
+                return Self::new(Class::Unacceptable, 0);
             }
-        })
+            greatest = greatest.max(Self::of_usage(left, capacity, age, entry.was_refused()));
+        }
+        greatest
     }
 
     /// `age` is the time since the key was charged.

@@ -10,7 +10,6 @@ use super::{
     id::{Id, IdHasher},
 };
 use crate::{
-    algorithm::Algorithm,
     limit::SECOND,
     store::{Limits, StoreError, StoreErrorKind},
 };
@@ -158,7 +157,9 @@ impl Shard {
     /// Drops idle keys.
     pub(super) fn sweep(&mut self, context: Context<'_>) {
         self.retain(context, |entry, own| {
-            entry.greatest(own, Algorithm::idle_at).saturating_add(IDLE_GRACE) > context.now
+            entry.states(own).any(|(algorithm, state)| {
+                algorithm.idle_at(state).saturating_add(IDLE_GRACE) > context.now
+            })
         });
     }
 
@@ -167,8 +168,10 @@ impl Shard {
         if context.now < self.no_room_until {
             return false;
         }
-        let mut losses: Vec<Loss> =
-            self.entries.iter().map(|entry| Loss::of(entry, &self.limits, context.now)).collect();
+        let mut losses = Vec::with_capacity(self.entries.len());
+        for entry in &self.entries {
+            losses.push(Loss::of(entry, &self.limits, context.now));
+        }
         eviction::protect_old_and_new(&mut losses);
         let mut cutoff = Cutoff::among(&losses);
         let mut in_order = losses.iter();

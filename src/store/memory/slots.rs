@@ -1,8 +1,6 @@
 //! Gives slots back when their permit is dropped.
 
-use std::sync::Arc;
-
-use smallvec::SmallVec;
+use std::{ptr, sync::Arc};
 
 use super::table::Table;
 use crate::{
@@ -11,46 +9,55 @@ use crate::{
     store::{LimitStatus, Permit, Query, limits::PreparedLimit, outcome::permit::Hold},
 };
 
-/// The slots that one check took.
-struct HeldSlots {
+struct HeldSlot {
     table: Arc<Table>,
-    slots: SmallVec<[(Key, Arc<PreparedLimit>); 1]>,
+    key: Key,
+    limit: Arc<PreparedLimit>,
 }
 
 /// The permit for the slots that an allowed check has taken.
-pub(super) fn permit(table: &Arc<Table>, query: &Query, statuses: &[LimitStatus]) -> Permit {
-    let mut slots = SmallVec::new();
+pub(super) fn permit(
+    table: &Arc<Table>,
+    query: &Query,
+    statuses: &[LimitStatus],
+) -> Option<Permit> {
+    let mut all = None;
     for status in statuses {
         if let Some(limit) = status.limit.as_ref().filter(|limit| limit.holds_slots())
             && let Some(target) = query.targets.get(status.target)
         {
-            slots.push((target.key.clone(), limit.clone()));
+            let slot =
+                HeldSlot { table: table.clone(), limit: limit.clone(), key: target.key.clone() };
+            all = Some(match all {
+                None => Permit::holding(slot),
+                Some(earlier) => Permit::new((earlier, slot)),
+            });
         }
     }
-    Permit::holding(HeldSlots { table: table.clone(), slots })
+    all
 }
 
-impl Hold for HeldSlots {}
+impl HeldSlot {
+    fn release(&self) {
+        let place = self.table.place(&self.key);
+        let shard = &mut *self.table.lock(place.shard);
+        shard.no_room_until = 0;
+        let Some(entry) = shard.entries.find_mut(place.hash, |entry| entry.id() == place.id) else {
+            return;
+        };
+        entry.account(&shard.limits, None).for_each_state(|limit, state| {
+            if ptr::eq(limit, &*self.limit) || limit.id == self.limit.id {
+                state.set_used(state.usage().used.saturating_sub(ONE.into()));
+            }
+        });
+    }
+}
 
-impl Drop for HeldSlots {
+impl Hold for HeldSlot {}
+
+impl Drop for HeldSlot {
     fn drop(&mut self) {
-        for (key, limit) in &self.slots {
-            release(&self.table, key, limit);
-            self.table.wakeups.wake(key);
-        }
+        self.release();
+        self.table.wakeups.wake(&self.key);
     }
-}
-
-fn release(table: &Table, key: &Key, held: &PreparedLimit) {
-    let place = table.place(key);
-    let shard = &mut *table.lock(place.shard);
-    shard.no_room_until = 0;
-    let Some(entry) = shard.entries.find_mut(place.hash, |entry| entry.id() == place.id) else {
-        return;
-    };
-    entry.account(&shard.limits, None).for_each_state(|limit, state| {
-        if limit.id == held.id {
-            state.set_used(state.usage().used.saturating_sub(ONE.into()));
-        }
-    });
 }

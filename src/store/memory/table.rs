@@ -91,7 +91,7 @@ impl Table {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn place(&self, key: &Key) -> Place {
         let id = self.hasher.id(key);
         let hash = self.hasher.hash(id);
