@@ -35,6 +35,7 @@ type Log = SmallVec<[Bucket; 1]>;
 
 /// How much was used at one moment.
 #[derive(Debug, Clone, Copy, Default)]
+#[repr(C, packed(8))] // Without the padding of a `u128`, a large state fits a 64-byte allocation.
 pub(crate) struct Usage {
     pub at: u64,
     /// In millionths. GCRA multiplies them by its `scale`.

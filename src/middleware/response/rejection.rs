@@ -11,8 +11,11 @@ use serde_json::json;
 use super::ietf;
 use crate::store::{Decision, Refusal};
 
-/// From the IETF draft "RateLimit header fields for HTTP".
-const QUOTA_EXCEEDED: &str = "https://iana.org/assignments/http-problem-types#quota-exceeded";
+/// Up to the `detail`. The type is from the IETF draft "RateLimit header fields for HTTP".
+const OVER_LIMIT: &str = concat!(
+    r#"{"type":"https://iana.org/assignments/http-problem-types#quota-exceeded","#,
+    r#""title":"Too Many Requests","status":429,"detail":""#,
+);
 const PROBLEM_JSON: HeaderValue = HeaderValue::from_static("application/problem+json");
 const NO_STORE: HeaderValue = HeaderValue::from_static("no-store");
 const CLOSE: HeaderValue = HeaderValue::from_static("close");
@@ -32,14 +35,11 @@ pub(in crate::middleware) fn problem(refusal: &Refusal) -> Response<Bytes> {
 
 fn over_limit_body(decision: &Decision, detail: &str) -> Vec<u8> {
     // Written by hand, since a flood takes this path; only the names need escaping.
-    let mut body = Vec::with_capacity(256);
-    for piece in [
-        r#"{"type":""#,
-        QUOTA_EXCEEDED,
-        r#"","title":"Too Many Requests","status":429,"detail":""#,
-        detail,
-        r#"","violated-policies":["#,
-    ] {
+    let start = [OVER_LIMIT, detail, r#"","violated-policies":["#];
+    // If the room is exact, `Bytes` takes the buffer over without allocating again.
+    let names: usize = decision.violated().map(|name| name.len() + r#""","#.len()).sum();
+    let mut body = Vec::with_capacity(start.map(str::len).iter().sum::<usize>() + names + 1);
+    for piece in start {
         body.extend_from_slice(piece.as_bytes());
     }
     for (index, name) in decision.violated().enumerate() {
