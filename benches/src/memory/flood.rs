@@ -11,7 +11,7 @@ use crate::report::{Report, Target::AtLeast, interleave};
 const MAX_KEYS: usize = 1_000_000;
 /// Enough for every part of a full store to evict several times in a round.
 const KEYS_WHEN_FULL: usize = 250_000;
-const ROUNDS: usize = 3;
+const ROUNDS: usize = 9;
 
 /// A default store of either version, with a limit so slow that no key goes idle.
 trait Flooded {
