@@ -13,7 +13,7 @@ use super::conversation::{Conversation, Side};
 
 /// Reads this large outrun `splice` on loopback. The thread owns the buffer, so an idle tunnel
 /// holds none.
-const BUFFER_BYTES: usize = 512 * 1024;
+const BUFFER_BYTES: usize = 1024 * 1024;
 
 thread_local!(static SPARE: Cell<Vec<u8>> = const { Cell::new(Vec::new()) });
 
