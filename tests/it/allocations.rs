@@ -84,6 +84,18 @@ fn a_rate_check_with_one_or_two_limits_allocates_nothing_allowed_or_refused() {
 }
 
 #[test]
+fn decisions_that_are_held_together_allocate_only_the_first_time() {
+    let store = store(Limit::per_minute(999));
+    let check = || store.check("ada").into_future().now_or_never().unwrap().unwrap();
+    let _held = check();
+    assert_eq!(measure(|| assert!(check().is_allowed())).count_total, 0);
+
+    let hold_many = || assert!([(); 50].map(|()| check()).iter().all(Decision::is_allowed));
+    assert!(measure(hold_many).count_total > 0);
+    assert_eq!(measure(hold_many).count_total, 0);
+}
+
+#[test]
 fn a_second_key_or_metrics_add_no_allocation_to_a_pass() {
     let recorder = PrometheusBuilder::new().build_recorder();
     let _local = metrics::set_default_local_recorder(&recorder);

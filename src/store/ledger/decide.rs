@@ -3,7 +3,10 @@
 //! All limits but the first are asked beforehand. Then each in turn is charged or refuses. The
 //! first needs no asking, since nothing has been charged when its turn comes.
 
-use super::account::{Account, Accounts, OneLimit, States};
+use super::{
+    account::{Account, Accounts, OneLimit, States},
+    blocks::Blocks,
+};
 use crate::{
     algorithm::{meter::Meter, state::State, with_meter},
     store::{
@@ -31,7 +34,7 @@ pub(in crate::store) struct Terms<'a> {
 #[derive(Clone, Copy)]
 struct Demand {
     amount: u64,
-    /// False for a peek, and if another limit or a block refuses the check.
+    /// False for a peek, for no amount, and if another limit or a block refuses the check.
     may_charge: bool,
     lateness: u64,
     now: u64,
@@ -92,7 +95,8 @@ fn most_available(accounts: &mut impl Accounts, terms: Terms<'_>) -> u64 {
     most.max(mode.least_of(cost.plain))
 }
 
-/// Whether the check passes, as far as it depends on anything but its first key's first limit.
+/// Whether everything but the first key's first limit lets the check pass. `plain` is the amount
+/// for the limits that have no unit.
 #[inline]
 fn all_but_first_have_room(accounts: &mut impl Accounts, plain: u64, terms: Terms<'_>) -> bool {
     let Terms { cost, now, .. } = terms;
@@ -131,29 +135,27 @@ fn decide_key(
 ) {
     let Terms { cost, mode, lateness, now } = terms;
     let Some(mut account) = accounts.account(target) else { return };
-    let key_blocked_for = account.key_blocked_for(now);
-    let mut allowed = details.allowed && key_blocked_for == 0;
+    let is_peek = mode == Mode::Peek;
+    let blocks = Blocks { key_blocked_for: account.key_blocked_for(now), may_start: !is_peek, now };
     let plain = details.granted;
+    let mut allowed = details.allowed && blocks.key_blocked_for == 0;
     for limit in account.limits {
         details.has_slots |= limit.is_slots();
         let status = details.add_for(limit);
         status.target = target;
-        let Some(algorithm) = &limit.algorithm else {
-            decide_stateless(limit, account.reborrow(), key_blocked_for, terms, status);
-            allowed &= !status.is_violated();
-            continue;
-        };
-        let state = account.states.open(limit, now);
-        let blocked_until = state.blocked_until();
-        let demand = Demand {
-            amount: cost.share_of(limit, plain),
-            may_charge: allowed && mode != Mode::Peek && blocked_until <= now,
-            lateness,
-            now,
-        };
-        with_meter!(algorithm, |meter| decide_limit(meter, state, demand, status));
-        if blocked_until > 0 || key_blocked_for > 0 || (status.is_violated() && limit.block() > 0) {
-            apply_blocks(limit, state, demand, mode, key_blocked_for, status);
+        if let Some(algorithm) = &limit.algorithm {
+            let state = account.states.open(limit, now);
+            let blocked_until = state.blocked_until();
+            let amount = cost.share_of(limit, plain);
+            let may_charge = allowed && !is_peek && blocked_until <= now && amount > 0;
+            let demand = Demand { amount, may_charge, lateness, now };
+            with_meter!(algorithm, |meter| decide_limit(meter, state, demand, status));
+            if blocked_until > 0 || blocks.key_blocked_for > 0 || blocks.starts_one(limit, status) {
+                blocks.apply(limit, state, may_charge && !status.is_violated(), status);
+            }
+        } else {
+            decide_stateless(limit, cost, now, status);
+            blocks.apply_stateless(limit, account.reborrow(), status);
         }
         allowed &= !status.is_violated();
     }
@@ -171,7 +173,7 @@ fn decide_limit(meter: &impl Meter, state: &mut State, demand: Demand, status: &
         status.retry = NEVER;
     } else if !meter.has_room(usage, amount) {
         status.retry = meter.wait_until_at_most(meter.capacity() - amount, state, usage, now);
-    } else if may_charge && amount > 0 {
+    } else if may_charge {
         if lateness > 0 {
             usage = meter.backdated(usage, state.usage(), lateness, now);
         }
@@ -183,58 +185,10 @@ fn decide_limit(meter: &impl Meter, state: &mut State, demand: Demand, status: &
     status.decided_at = meter.charged_at(usage, now);
 }
 
-/// Lifts a block that is served, starts one for a refusal, and lets any that runs show in `status`.
-#[cold]
-fn apply_blocks(
-    limit: &PreparedLimit,
-    state: &mut State,
-    demand: Demand,
-    mode: Mode,
-    key_blocked_for: u64,
-    status: &mut LimitStatus,
-) {
-    let now = demand.now;
-    let was_charged = demand.may_charge && demand.amount > 0 && !status.is_violated();
-    let is_full = status.remaining == limit.capacity;
-    if was_charged || limit.algorithm.as_ref().is_some_and(|it| it.lifts_block(state, is_full, now))
-    {
-        state.set_blocked_until(0);
-    }
-    if mode != Mode::Peek && status.is_violated() && limit.block() > 0 && state.blocked_until() == 0
-    {
-        state.set_blocked_until(now + limit.block());
-    }
-    let blocked_for = state.blocked_until().saturating_sub(now).max(key_blocked_for);
-    if blocked_for > 0 {
-        status.remaining = 0;
-        status.retry = status.retry.max(blocked_for);
-        if !limit.is_slots() {
-            status.reset = status.reset.max(blocked_for);
-        }
-    }
-}
-
 /// For a limit that is unlimited or zero.
-#[cold]
-fn decide_stateless(
-    limit: &PreparedLimit,
-    mut account: Account<'_>,
-    key_blocked_for: u64,
-    terms: Terms<'_>,
-    status: &mut LimitStatus,
-) {
-    let Terms { cost, mode, now, .. } = terms;
+fn decide_stateless(limit: &PreparedLimit, cost: &Cost, now: u64, status: &mut LimitStatus) {
+    status.retry = if cost.is_barred_by(limit) { NEVER } else { 0 };
     status.remaining = limit.capacity;
     status.reset = 0;
     status.decided_at = now;
-    status.retry = if limit.needs_store() { key_blocked_for } else { 0 };
-    if !cost.is_barred_by(limit) {
-        return;
-    }
-    status.retry = NEVER;
-    // It has no state of its own to hold a block, so it blocks the whole key. An earlier limit of
-    // this same check may have just done so.
-    if mode != Mode::Peek && limit.block() > 0 && account.key_blocked_for(now) == 0 {
-        account.states.block_key(now + limit.block(), now);
-    }
 }

@@ -5,6 +5,7 @@
 
 mod account;
 mod adjust;
+mod blocks;
 mod decide;
 #[cfg(feature = "redis")]
 mod prepay;

@@ -47,7 +47,6 @@ fn decide_alone(
     Ok(())
 }
 
-#[inline(never)]
 fn report_unknown_units(table: &Table, query: &Query, details: &Details) {
     for unit in query.cost.units() {
         if !details.statuses().iter().any(|status| status.unit() == Some(unit)) {

@@ -16,7 +16,8 @@ use crate::{
     store::{limits::PreparedLimit, wakeups::Watch},
 };
 
-/// A thread keeps as many spare buffers as it has had in use at once, up to this.
+/// A thread that has no spare buffer makes this many at once.
+const BATCH: usize = 4;
 const MAX_SPARES: usize = 256;
 const MAX_SPARE_STATUSES: usize = 16;
 
@@ -56,28 +57,6 @@ impl Details {
         next_spare: None,
         spares_beneath: 0,
     };
-
-    #[inline]
-    fn take_spare() -> Option<Box<Self>> {
-        let pop = |spares: &Cell<Option<Box<Self>>>| {
-            let mut top = spares.take()?;
-            spares.set(top.next_spare.take());
-            Some(top)
-        };
-        SPARES.try_with(pop).ok()?
-    }
-
-    #[cold]
-    fn boxed() -> Box<Self> {
-        Box::new(Self { statuses: Vec::with_capacity(2), ..Self::UNLIMITED })
-    }
-
-    /// Call it before the spares are touched, since a custom store's permit may run any code.
-    #[inline(never)]
-    fn let_go(&mut self) {
-        self.permit = None;
-        self.watch = None;
-    }
 
     #[inline]
     pub(crate) fn statuses(&self) -> &[LimitStatus] {
@@ -131,7 +110,7 @@ impl Deref for Reused {
 impl DerefMut for Reused {
     #[inline]
     fn deref_mut(&mut self) -> &mut Details {
-        self.0.get_or_insert_with(|| Details::take_spare().unwrap_or_else(Details::boxed))
+        self.0.get_or_insert_with(|| take_spare().unwrap_or_else(allocate))
     }
 }
 
@@ -145,9 +124,29 @@ impl Drop for Reused {
 }
 
 #[inline]
+fn take_spare() -> Option<Box<Details>> {
+    let pop = |spares: &Cell<Option<Box<Details>>>| {
+        let mut top = spares.take()?;
+        spares.set(top.next_spare.take());
+        Some(top)
+    };
+    SPARES.try_with(pop).ok()?
+}
+
+#[cold]
+fn allocate() -> Box<Details> {
+    let fresh = || Box::new(Details { statuses: Vec::with_capacity(2), ..Details::UNLIMITED });
+    for _ in 1..BATCH {
+        keep_as_spare(fresh());
+    }
+    fresh()
+}
+
+#[inline]
 fn keep_as_spare(mut details: Box<Details>) {
+    // Before the spares are touched, since a custom store's permit may run any code.
     if details.permit.is_some() || details.watch.is_some() {
-        details.let_go();
+        drop((details.permit.take(), details.watch.take()));
     }
     details.allowed = true;
     details.degraded = false;
