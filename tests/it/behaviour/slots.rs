@@ -29,6 +29,15 @@ on_every_store! {
         assert_eq!(store.peek("k").limit(slots).await.unwrap().remaining(), 1);
     }
 
+    async fn one_permit_holds_and_frees_the_slots_of_every_limit(backend) {
+        let store = backend.store([2, 3, 4].map(Limit::concurrent));
+        let free = async || store.peek("k").await.unwrap().limits().map(|it| it.remaining()).collect::<Vec<_>>();
+        let permit = store.check("k").await.unwrap().into_permit().unwrap();
+        assert_eq!(free().await, [1, 2, 3]);
+        drop(permit);
+        assert_eq!(free().await, [2, 3, 4]);
+    }
+
     async fn held_slots_survive_refund_reset_clear_and_a_lower_limit(backend) {
         let store = backend.store(Limit::concurrent(3));
         let held = [store.check("k").await.unwrap(), store.check("k").await.unwrap()];
