@@ -95,7 +95,7 @@ impl Meter for CalendarWindow {
         self.capacity
     }
 
-    fn advance(&self, state: &mut State, now: u64) -> Usage {
+    fn usage_at(&self, state: &mut State, now: u64) -> Usage {
         let usage = self.advanced(state.usage(), now);
         state.set_usage(usage);
         usage

@@ -34,8 +34,8 @@ impl Meter for FixedWindow {
     }
 
     #[inline]
-    fn advance(&self, state: &mut State, now: u64) -> Usage {
-        self.bucket().advance(state, now)
+    fn usage_at(&self, state: &mut State, now: u64) -> Usage {
+        self.bucket().usage_at(state, now)
     }
 
     #[inline]

@@ -19,7 +19,7 @@ pub(crate) trait Meter {
     ///
     /// The state keeps its time, since Redis does not write a refusal and a change of limit depends
     /// on that time. It only sheds what is over: old charges, or a past window.
-    fn advance(&self, state: &mut State, now: u64) -> Usage;
+    fn usage_at(&self, state: &mut State, now: u64) -> Usage;
 
     /// How long until `usage`, which is above `room`, has fallen to it.
     fn wait_until_at_most(&self, room: u64, state: &State, usage: Usage, now: u64) -> u64;

@@ -122,16 +122,16 @@ impl Algorithm {
     /// Gives back the quota that time has earned.
     pub(crate) fn advance(&self, state: &mut State, now: u64) {
         state.follow_clock(now);
-        let usage = with_meter!(self, |meter| meter.advance(state, now));
+        let usage = with_meter!(self, |meter| meter.usage_at(state, now));
         state.set_usage(usage);
-        if self.lifts_block(state, usage.used == 0, now) {
+        if self.may_forget_block(state, usage.used == 0, now) {
             state.set_blocked_until(0);
         }
     }
 
-    /// Whether `state` has served its block and may be blocked anew, without having to pass first.
-    pub(crate) fn lifts_block(&self, state: &State, is_full: bool, now: u64) -> bool {
-        state.blocked_until() <= now && (is_full || matches!(self, Self::Slots(_)))
+    /// Whether any block of `state` is over, and the key may be blocked anew without passing first.
+    pub(crate) fn may_forget_block(&self, state: &State, is_unused: bool, now: u64) -> bool {
+        state.blocked_until() <= now && (is_unused || matches!(self, Self::Slots(_)))
     }
 
     /// Takes `amount` from an advanced `state`, into debt if need be.

@@ -27,7 +27,7 @@ impl Meter for SlidingWindow {
     }
 
     #[inline]
-    fn advance(&self, state: &mut State, now: u64) -> Usage {
+    fn usage_at(&self, state: &mut State, now: u64) -> Usage {
         let mut usage = state.usage();
         let has_left = |bucket: &&Bucket| until(bucket.last_charged, self.period, now) == 0;
         let expired = state.log().iter().take_while(has_left).count();

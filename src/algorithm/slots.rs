@@ -21,7 +21,7 @@ impl Meter for Slots {
     }
 
     #[inline]
-    fn advance(&self, state: &mut State, now: u64) -> Usage {
+    fn usage_at(&self, state: &mut State, now: u64) -> Usage {
         let Usage { at, used } = state.usage();
         Usage { at: at.max(now), used }
     }

@@ -41,7 +41,7 @@ impl Meter for TokenBucket {
     }
 
     #[inline]
-    fn advance(&self, state: &mut State, now: u64) -> Usage {
+    fn usage_at(&self, state: &mut State, now: u64) -> Usage {
         let mut usage = state.usage();
         let elapsed = now.saturating_sub(usage.at);
         if elapsed >= self.every {
@@ -58,7 +58,7 @@ impl Meter for TokenBucket {
 
     #[inline]
     fn wait_until_at_most(&self, room: u64, _state: &State, usage: Usage, now: u64) -> u64 {
-        until(usage.at, self.time_to_free(usage.used - u128::from(room)), now)
+        until(usage.at, self.time_to_free(usage.used.saturating_sub(room.into())), now)
     }
 
     fn time_to_refill(&self, used: u128) -> Option<u64> {

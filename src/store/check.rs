@@ -31,7 +31,7 @@ pub struct Check<'a, S> {
     pub(super) store: &'a S,
     pub(super) query: Query,
     bad_cost: bool,
-    /// What was wrong with a call of `cost_of`.
+    /// The first mistake in a call of `cost_of`.
     bad_unit_cost: Option<StoreError>,
 }
 
@@ -64,6 +64,7 @@ impl<'a, S: Store> Check<'a, S> {
     pub fn cost_of(mut self, unit: impl AsRef<str>, cost: impl Amount) -> Self {
         match (Unit::new(unit.as_ref()), cost.millionths()) {
             (Ok(unit), Some(cost)) => self.query.cost.set(unit, cost),
+            _ if self.bad_unit_cost.is_some() => {}
             (Err(error), _) => self.bad_unit_cost = Some(StoreError::invalid_unit(error)),
             (_, None) => self.bad_unit_cost = Some(StoreError::invalid_cost()),
         }

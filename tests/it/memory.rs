@@ -60,6 +60,16 @@ fn keys_that_have_used_least_go_first() {
     assert_eq!(check(&store, "heavy").remaining(), 3);
 }
 
+#[tokio::test]
+async fn of_large_and_nearly_equal_usages_the_least_goes() {
+    let (store, _) = bounded(Limit::fixed_window(1_000_000_000, secs(60)), 16);
+    for key in 0..=16 {
+        assert!(store.check(key).cost(900_000_000 + key).await.unwrap().is_allowed());
+    }
+    assert_eq!(store.peek(0).await.unwrap().remaining(), 1_000_000_000);
+    assert_eq!(store.tracked_keys(), 16);
+}
+
 #[test]
 fn nothing_is_evicted_before_the_store_is_full() {
     let (store, _) = bounded(Limit::per_hour(10), 30_000);

@@ -5,9 +5,10 @@ use std::{
 };
 
 use http::{
-    HeaderMap, HeaderValue, Response,
+    HeaderMap, HeaderName, HeaderValue, Response,
     header::{Entry, RETRY_AFTER},
 };
+use smallvec::SmallVec;
 
 use super::{
     ietf::{self, IetfDraft},
@@ -166,13 +167,12 @@ impl Headers {
     /// A map at its maximum size takes no more headers, which must not be a panic.
     fn write_three(self, status: &LimitStatus, decision: &Decision, headers: &mut HeaderMap) {
         let Some(names) = Names::of(status.unit()) else { return };
-        let Ok(replaced) = headers.try_insert(names.remaining, numbers::value(status.remaining()))
+        // Appended unseen, which takes one lookup where there is no inner layer.
+        let Ok(has_inner) = headers.try_append(names.remaining, numbers::value(status.remaining()))
         else {
             return;
         };
-        if let Some(inner_remaining) = replaced
-            && !self.overrules_inner_layer(inner_remaining, status, decision, headers)
-        {
+        if has_inner && self.keep_tighter(status, decision, headers) == Kept::Inner {
             return;
         }
         drop(headers.try_insert(names.limit, numbers::recurring(status.limit())));
@@ -181,27 +181,44 @@ impl Headers {
         }
     }
 
-    /// Whether `status` refused, or is tighter than the figures of an inner layer. If so, it clears
-    /// their reset time. If not, it puts their `remaining` back.
-    fn overrules_inner_layer(
+    /// Chooses between an inner layer's figures and `status`, whose `remaining` has been appended
+    /// to theirs, and removes the other's. A refusal's figures always stay.
+    fn keep_tighter(
         self,
-        remaining: HeaderValue,
         status: &LimitStatus,
         decision: &Decision,
         headers: &mut HeaderMap,
-    ) -> bool {
-        let Some(names) = Names::of(status.unit()) else { return false };
-        let is_tighter = number_or_date(&remaining).is_none_or(|inner_remaining| {
-            let inner_reset = headers.get(&names.reset).and_then(number_or_date);
+    ) -> Kept {
+        let Some(names) = Names::of(status.unit()) else { return Kept::Inner };
+        let inner = |name: &HeaderName| headers.get(name).and_then(number_or_date);
+        let is_tighter = inner(&names.remaining).is_none_or(|inner_remaining| {
             let reset = number_or_date(&self.reset_format.value(status.reset));
-            (status.remaining(), Reverse(reset)) < (inner_remaining, Reverse(inner_reset))
+            (status.remaining(), Reverse(reset)) < (inner_remaining, Reverse(inner(&names.reset)))
         });
         if is_tighter || !decision.is_allowed() {
             headers.remove(names.reset);
-            return true;
+            drop(headers.try_insert(names.remaining, numbers::value(status.remaining())));
+            return Kept::Ours;
         }
-        drop(headers.try_insert(names.remaining, remaining));
-        false
+        remove_last(names.remaining, headers);
+        Kept::Inner
+    }
+}
+
+#[derive(PartialEq, Eq)]
+enum Kept {
+    Ours,
+    Inner,
+}
+
+/// Removes the last value of a header that has several.
+fn remove_last(name: HeaderName, headers: &mut HeaderMap) {
+    let Ok(Entry::Occupied(mut entry)) = headers.try_entry(name) else { return };
+    let mut values = entry.iter().cloned().collect::<SmallVec<[_; 2]>>().into_iter();
+    values.next_back();
+    if let Some(first) = values.next() {
+        entry.insert(first);
+        values.for_each(|value| entry.append(value));
     }
 }
 

@@ -27,11 +27,11 @@ impl Blocks {
         status: &mut LimitStatus,
     ) {
         let Some(algorithm) = &limit.algorithm else { return };
-        let is_full = status.remaining == limit.capacity;
-        if was_charged || algorithm.lifts_block(state, is_full, self.now) {
+        let is_unused = status.remaining == limit.capacity;
+        if was_charged || algorithm.may_forget_block(state, is_unused, self.now) {
             state.set_blocked_until(0);
         }
-        if self.starts_one(limit, status) && state.blocked_until() == 0 {
+        if self.is_earned_by(limit, status) && state.blocked_until() == 0 {
             state.set_blocked_until(self.now + limit.block());
         }
 
@@ -54,7 +54,7 @@ impl Blocks {
         status: &mut LimitStatus,
     ) {
         // An earlier limit of this same check may have just started one.
-        if self.starts_one(limit, status) && account.key_blocked_for(self.now) == 0 {
+        if self.is_earned_by(limit, status) && account.key_blocked_for(self.now) == 0 {
             account.states.block_key(self.now + limit.block(), self.now);
         }
         if limit.needs_store() {
@@ -62,9 +62,9 @@ impl Blocks {
         }
     }
 
-    /// Whether `limit` has refused, and blocks for that.
+    /// Whether `limit` has refused, and so starts a block unless the key has one.
     #[inline]
-    pub(super) fn starts_one(self, limit: &PreparedLimit, status: &LimitStatus) -> bool {
+    pub(super) fn is_earned_by(self, limit: &PreparedLimit, status: &LimitStatus) -> bool {
         status.is_violated() && limit.block() > 0 && self.may_start
     }
 }

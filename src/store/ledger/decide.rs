@@ -87,7 +87,7 @@ fn most_available(accounts: &mut impl Accounts, terms: Terms<'_>) -> u64 {
             {
                 let state = account.states.open(limit, now);
                 most = most.min(with_meter!(algorithm, |meter| {
-                    meter.available(meter.advance(state, now))
+                    meter.available(meter.usage_at(state, now))
                 }));
             }
         }
@@ -95,8 +95,10 @@ fn most_available(accounts: &mut impl Accounts, terms: Terms<'_>) -> u64 {
     most.max(mode.least_of(cost.plain))
 }
 
-/// Whether everything but the first key's first limit lets the check pass. `plain` is the amount
-/// for the limits that have no unit.
+/// Whether the check passes, leaving aside the first key's block and first limit. `plain` is the
+/// amount for the limits that have no unit.
+///
+/// It must agree with [`decide_key`], or a refusal could come after a charge.
 #[inline]
 fn all_but_first_have_room(accounts: &mut impl Accounts, plain: u64, terms: Terms<'_>) -> bool {
     let Terms { cost, now, .. } = terms;
@@ -112,7 +114,7 @@ fn all_but_first_have_room(accounts: &mut impl Accounts, plain: u64, terms: Term
                     let amount = cost.share_of(limit, plain);
                     state.blocked_until() <= now
                         && with_meter!(algorithm, |meter| {
-                            meter.has_room(meter.advance(state, now), amount)
+                            meter.has_room(meter.usage_at(state, now), amount)
                         })
                 }
                 None => !cost.is_barred_by(limit),
@@ -126,6 +128,8 @@ fn all_but_first_have_room(accounts: &mut impl Accounts, plain: u64, terms: Term
 }
 
 /// Takes the key's limits in turn, and adds a status for each.
+///
+/// It charges `details.granted` while `details.allowed` holds, and clears that if the key refuses.
 #[inline]
 fn decide_key(
     accounts: &mut impl Accounts,
@@ -150,7 +154,9 @@ fn decide_key(
             let may_charge = allowed && !is_peek && blocked_until <= now && amount > 0;
             let demand = Demand { amount, may_charge, lateness, now };
             with_meter!(algorithm, |meter| decide_limit(meter, state, demand, status));
-            if blocked_until > 0 || blocks.key_blocked_for > 0 || blocks.starts_one(limit, status) {
+            // A block that is over counts too, since it may have to be lifted.
+            if blocked_until > 0 || blocks.key_blocked_for > 0 || blocks.is_earned_by(limit, status)
+            {
                 blocks.apply(limit, state, may_charge && !status.is_violated(), status);
             }
         } else {
@@ -167,7 +173,7 @@ fn decide_key(
 #[inline(always)]
 fn decide_limit(meter: &impl Meter, state: &mut State, demand: Demand, status: &mut LimitStatus) {
     let Demand { amount, may_charge, lateness, now } = demand;
-    let mut usage = meter.advance(state, now);
+    let mut usage = meter.usage_at(state, now);
     status.retry = 0;
     if amount > meter.capacity() {
         status.retry = NEVER;

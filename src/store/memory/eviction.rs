@@ -50,7 +50,7 @@ impl Loss {
             let mut state = state.clone();
             state.follow_clock(now);
             let left =
-                with_meter!(algorithm, |meter| meter.available(meter.advance(&mut state, now)));
+                with_meter!(algorithm, |meter| meter.available(meter.usage_at(&mut state, now)));
             let capacity = algorithm.capacity();
             let holds_slots = matches!(algorithm, Algorithm::Slots(_)) && left < capacity;
             if holds_slots || state.blocked_until() > now {
@@ -74,9 +74,9 @@ impl Loss {
                 Self::new(Class::Spent, age)
             };
         }
-        // The bits of positive floats are in the same order as their values.
-        let share = (capacity - left) as f32 / capacity as f32;
-        Self::new(if was_refused { Class::Refused } else { Class::Used }, share.to_bits().into())
+        // The bits of positive floats are in the order of their values, and up to 1 they are 62.
+        let share = (capacity - left) as f64 / capacity as f64;
+        Self::new(if was_refused { Class::Refused } else { Class::Used }, share.to_bits() >> 2)
     }
 }
 

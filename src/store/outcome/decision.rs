@@ -1,4 +1,4 @@
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use super::{
     details::Reused,
@@ -10,7 +10,7 @@ use crate::{
         Amount, Unit,
         amount::{ONE, to_units},
     },
-    store::{lines::Leave, wakeups::Watch},
+    store::lines::Leave,
 };
 
 /// A store's verdict on one check.
@@ -166,13 +166,6 @@ impl Decision {
     /// The longest of the limits' retry times.
     pub(crate) fn retry(&self) -> u64 {
         self.statuses().iter().map(|status| status.retry).max().unwrap_or(0)
-    }
-
-    /// Only a refusal keeps it, because a watch that lives on makes every release do more.
-    pub(crate) fn set_watch(&mut self, watch: Arc<Watch>) {
-        if !self.is_allowed() {
-            self.details.watch = Some(watch);
-        }
     }
 
     /// The closure to call to give up this refusal's place in a fleet's line, if it has taken one.

@@ -161,7 +161,10 @@ impl RedisStore {
             store.tell_wallet_of(&decision, &query);
             if let Some(watch) = watch {
                 store.note_place_in_line(&decision, &query, &watch);
-                decision.set_watch(watch);
+                // A watch that lives on makes every release do more.
+                if !decision.is_allowed() {
+                    decision.details.watch = Some(watch);
+                }
             }
             Ok(decision)
         })

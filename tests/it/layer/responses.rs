@@ -1,6 +1,6 @@
 use std::time::SystemTime;
 
-use axum::{Router, extract::connect_info::MockConnectInfo, routing::any};
+use axum::{Router, extract::connect_info::MockConnectInfo, response::AppendHeaders, routing::any};
 use http::{Request, StatusCode};
 use tower_quota::*;
 
@@ -68,6 +68,17 @@ on_every_store! {
 
 fn layer(limit: Limit) -> RateLimitLayer<key::Ip, MemoryStore> {
     RateLimitLayer::ip(MemoryStore::builder(limit).clock(ManualClock::new()).build())
+}
+
+#[tokio::test]
+async fn a_handlers_tighter_figures_stay_as_it_wrote_them() {
+    let name = "x-ratelimit-remaining";
+    let handler = async move || (AppendHeaders([(name, "3"), (name, "7")]), "ok");
+    for (count, expected) in [(100, &["3", "7"][..]), (2, &["1"])] {
+        let app = Router::new().fallback(handler).layer(layer(Limit::per_minute(count)));
+        let response = get(&app, "/").await;
+        assert_eq!(response.headers().get_all(name).iter().collect::<Vec<_>>(), expected);
+    }
 }
 
 #[tokio::test]
