@@ -1,5 +1,7 @@
 //! Which keys a full store can best afford to forget.
 
+use hashbrown::HashTable;
+
 use super::entry::Entry;
 use crate::{
     algorithm::{Algorithm, meter::Meter, with_meter},
@@ -7,9 +9,42 @@ use crate::{
     store::limits::Limits,
 };
 
+/// Drops the cheapest sixteenth of the keys, and whatever costs nothing.
+///
+/// A batch, because ranking a shard for each new key would take time linear in its size.
+pub(super) fn evict(entries: &mut HashTable<Entry>, own: &Limits, now: u64) {
+    let mut candidates = Vec::with_capacity(entries.len());
+    let mut free_to_drop = 0;
+    for bucket in entries.iter_buckets() {
+        let Some(entry) = entries.get_bucket(bucket) else { continue };
+        let loss = Loss::of(entry, own, now);
+        if !loss.is(Class::Unacceptable) {
+            free_to_drop += usize::from(loss.is(Class::Nothing));
+            candidates.push(Candidate { loss, bucket });
+        }
+    }
+    protect_old_and_new(&mut candidates);
+
+    let count = entries.len().div_ceil(16).max(free_to_drop);
+    if count < candidates.len() {
+        candidates.select_nth_unstable_by_key(count, |it| it.loss);
+    }
+    for candidate in candidates.iter().take(count) {
+        if let Ok(entry) = entries.get_bucket_entry(candidate.bucket) {
+            entry.remove();
+        }
+    }
+}
+
+/// A key that may be dropped.
+struct Candidate {
+    loss: Loss,
+    bucket: usize,
+}
+
 /// What forgetting a key would give away; less goes first. One number, which ranks quickly.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Loss(u64);
+struct Loss(u64);
 
 /// The top bits of a [`Loss`]. The rest order the keys of one class.
 #[derive(Clone, Copy)]
@@ -43,7 +78,7 @@ impl Loss {
 
     /// The greatest loss among the entry's states.
     #[inline]
-    pub(super) fn of(entry: &Entry, own: &Limits, now: u64) -> Self {
+    fn of(entry: &Entry, own: &Limits, now: u64) -> Self {
         let mut greatest = Self::default();
         for (algorithm, state) in entry.states(own) {
             let age = now.saturating_sub(state.usage().at);
@@ -82,43 +117,13 @@ impl Loss {
 
 /// Ranks spent keys from the middle age outwards. A flood of keys that spend everything at once
 /// then displaces neither the clients that came before it, nor one that has just arrived.
-pub(super) fn protect_old_and_new(losses: &mut [Loss]) {
-    let spent = losses.iter().filter(|loss| loss.is(Class::Spent));
-    let mut ages: Vec<u64> = spent.map(|loss| loss.rank()).collect();
+fn protect_old_and_new(candidates: &mut [Candidate]) {
+    let spent = candidates.iter().filter(|it| it.loss.is(Class::Spent));
+    let mut ages: Vec<u64> = spent.map(|it| it.loss.rank()).collect();
     let Some(last) = ages.len().checked_sub(1) else { return };
     let middle = *ages.select_nth_unstable(last / 2).1;
-    for loss in losses.iter_mut().filter(|loss| loss.is(Class::Spent)) {
-        let age = loss.rank();
-        *loss = Loss::new(Class::Spent, middle.checked_sub(age).unwrap_or(age));
-    }
-}
-
-/// Which keys to drop: the cheapest sixteenth, and whatever costs nothing.
-///
-/// A batch, because ranking a shard for each new key would take time linear in its size.
-pub(super) struct Cutoff {
-    loss: Loss,
-    /// How many keys with exactly that loss still go.
-    ties: usize,
-}
-
-impl Cutoff {
-    pub(super) fn among(losses: &[Loss]) -> Self {
-        let mut ranked = losses.to_vec();
-        ranked.retain(|loss| !loss.is(Class::Unacceptable));
-        let count = losses.len().div_ceil(16).min(ranked.len());
-        let Some(last) = count.checked_sub(1) else {
-            return Self { loss: Loss::default(), ties: 0 };
-        };
-        let (cheaper, &mut loss, _) = ranked.select_nth_unstable(last);
-        Self { loss, ties: 1 + cheaper.iter().filter(|&&other| other == loss).count() }
-    }
-
-    pub(super) fn drops(&mut self, loss: Loss) -> bool {
-        if loss == self.loss && self.ties > 0 {
-            self.ties -= 1;
-            return true;
-        }
-        loss < self.loss || loss.is(Class::Nothing)
+    for candidate in candidates.iter_mut().filter(|it| it.loss.is(Class::Spent)) {
+        let age = candidate.loss.rank();
+        candidate.loss = Loss::new(Class::Spent, middle.checked_sub(age).unwrap_or(age));
     }
 }

@@ -6,7 +6,7 @@ use hashbrown::HashTable;
 
 use super::{
     entry::Entry,
-    eviction::{self, Cutoff, Loss},
+    eviction,
     id::{Id, IdHasher},
 };
 use crate::{
@@ -168,25 +168,24 @@ impl Shard {
         if context.now < self.no_room_until {
             return false;
         }
-        let mut losses = Vec::with_capacity(self.entries.len());
-        for entry in &self.entries {
-            losses.push(Loss::of(entry, &self.limits, context.now));
-        }
-        eviction::protect_old_and_new(&mut losses);
-        let mut cutoff = Cutoff::among(&losses);
-        let mut in_order = losses.iter();
-        self.retain(context, |_, _| !in_order.next().is_some_and(|&loss| cutoff.drops(loss)));
-        let made_room = self.entries.len() < losses.len();
+        let before = self.entries.len();
+        eviction::evict(&mut self.entries, &self.limits, context.now);
+        self.note_removals(before, context);
+        let made_room = self.entries.len() < before;
         if !made_room {
             self.no_room_until = context.now + SEARCH_PAUSE;
         }
         made_room
     }
 
-    /// Also returns the memory of a table that is left mostly empty.
     fn retain(&mut self, context: Context<'_>, mut keep: impl FnMut(&mut Entry, &Limits) -> bool) {
         let before = self.entries.len();
         self.entries.retain(|entry| keep(entry, &self.limits));
+        self.note_removals(before, context);
+    }
+
+    /// Counts what has gone since there were `before` keys, and shrinks a table that is mostly empty.
+    fn note_removals(&mut self, before: usize, context: Context<'_>) {
         context.key_count.subtract(before - self.entries.len());
         if self.entries.len() * 4 < self.entries.capacity() {
             self.entries.shrink_to(self.entries.len() * 2, |entry| context.hash(entry));
