@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     key::Key,
-    limit::{Amount, Unit, amount::ONE},
+    limit::{Amount, LimitError, Unit, amount::ONE},
 };
 
 /// One check, made when it is awaited. From [`StoreExt::check`](crate::StoreExt::check).
@@ -31,8 +31,8 @@ pub struct Check<'a, S> {
     pub(super) store: &'a S,
     pub(super) query: Query,
     bad_cost: bool,
-    /// The first mistake in a call of `cost_of`.
-    bad_unit_cost: Option<StoreError>,
+    bad_unit_cost: bool,
+    bad_unit: Option<LimitError>,
 }
 
 impl<'a, S: Store> Check<'a, S> {
@@ -42,7 +42,8 @@ impl<'a, S: Store> Check<'a, S> {
             store,
             query: Query::of(Target { key, limits: None }, mode),
             bad_cost: false,
-            bad_unit_cost: None,
+            bad_unit_cost: false,
+            bad_unit: None,
         }
     }
 
@@ -64,9 +65,8 @@ impl<'a, S: Store> Check<'a, S> {
     pub fn cost_of(mut self, unit: impl AsRef<str>, cost: impl Amount) -> Self {
         match (Unit::new(unit.as_ref()), cost.millionths()) {
             (Ok(unit), Some(cost)) => self.query.cost.set(unit, cost),
-            _ if self.bad_unit_cost.is_some() => {}
-            (Err(error), _) => self.bad_unit_cost = Some(StoreError::invalid_unit(error)),
-            (_, None) => self.bad_unit_cost = Some(StoreError::invalid_cost()),
+            (Err(error), _) => self.bad_unit = Some(error),
+            (_, None) => self.bad_unit_cost = true,
         }
         self
     }
@@ -185,10 +185,10 @@ impl<'a, S: Store> Check<'a, S> {
 
     #[inline]
     pub(super) fn mistake(&self) -> Option<StoreError> {
-        if self.bad_cost {
+        if self.bad_cost || self.bad_unit_cost {
             return Some(StoreError::invalid_cost());
         }
-        self.bad_unit_cost.clone()
+        self.bad_unit.as_ref().map(StoreError::invalid_unit)
     }
 
     #[inline]

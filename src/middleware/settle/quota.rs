@@ -115,7 +115,7 @@ impl Quota {
                 }
                 self.confirm(self.send(Some(unit), cost))
             }
-            (Err(error), _) => Reply::ready(Err(StoreError::invalid_unit(error))),
+            (Err(error), _) => Reply::ready(Err(StoreError::invalid_unit(&error))),
             (_, None) => Reply::ready(Err(StoreError::invalid_cost())),
         }
     }

@@ -43,8 +43,8 @@ impl StoreError {
     }
 
     #[cold]
-    pub(crate) fn invalid_unit(error: LimitError) -> Self {
-        Self::new(StoreErrorKind::InvalidInput, error)
+    pub(crate) fn invalid_unit(error: &LimitError) -> Self {
+        Self::new(StoreErrorKind::InvalidInput, error.clone())
     }
 
     pub(in crate::store) fn unsupported(what: &str) -> Self {
