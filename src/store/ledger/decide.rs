@@ -169,7 +169,7 @@ fn decide_key(
 }
 
 /// Charges the limit if it has room and may, and notes where it then stands.
-// As a call, it makes a check with two limits a tenth slower.
+// As a call, it makes a pass about 5% slower.
 #[inline(always)]
 fn decide_limit(meter: &impl Meter, state: &mut State, demand: Demand, status: &mut LimitStatus) {
     let Demand { amount, may_charge, lateness, now } = demand;
