@@ -68,18 +68,6 @@ pub(crate) trait Meter {
         usage
     }
 
-    /// If `usage` has filled up since it was `stored`, sets it back to that moment, by at most
-    /// `lateness`.
-    #[inline]
-    fn backdated(&self, usage: Usage, stored: Usage, lateness: u64, now: u64) -> Usage {
-        if stored.used == 0 || usage.used > 0 {
-            return usage;
-        }
-        let Some(time_to_refill) = self.time_to_refill(stored.used) else { return usage };
-        let at = stored.at.saturating_add(time_to_refill).max(now.saturating_sub(lateness));
-        Usage { at, used: 0 }
-    }
-
     /// When forgetting `state` will change nothing. It need not be advanced.
     #[inline]
     fn idle_at(&self, state: &State) -> u64 {

@@ -129,6 +129,19 @@ impl Algorithm {
         }
     }
 
+    /// The time as of which to charge a caller who comes `lateness` late: when the limit filled up,
+    /// if it did so in that span, since it has earned nothing from then on.
+    #[cold]
+    pub(crate) fn backdate(&self, state: &State, lateness: u64, now: u64) -> u64 {
+        let Usage { at, used } = state.usage();
+        match with_meter!(self, |meter| meter.time_to_refill(used)) {
+            Some(delay) if used > 0 => {
+                at.saturating_add(delay).clamp(now.saturating_sub(lateness), now)
+            }
+            _ => now,
+        }
+    }
+
     /// Whether any block of `state` is over, and the key may be blocked anew without passing first.
     pub(crate) fn may_forget_block(&self, state: &State, is_unused: bool, now: u64) -> bool {
         state.blocked_until() <= now && (is_unused || matches!(self, Self::Slots(_)))

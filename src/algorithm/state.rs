@@ -15,13 +15,13 @@ pub(crate) struct State(Layout);
 
 #[derive(Debug, Clone)]
 enum Layout {
-    /// The time is never zero, which leaves the enum room for its tag.
-    Small {
-        at_plus_one: NonZeroU64,
-        used: u64,
-    },
+    Small { at: Time, used: u64 },
     Large(Box<Large>),
 }
+
+/// Shifted up by a set bit. It is then never zero, which leaves [`Layout`] room for its tag.
+#[derive(Debug, Clone, Copy)]
+struct Time(NonZeroU64);
 
 #[derive(Debug, Clone)]
 struct Large {
@@ -49,13 +49,23 @@ pub(crate) struct Bucket {
     pub amount: u64,
 }
 
+impl Time {
+    #[inline]
+    fn new(micros: u64) -> Self {
+        Self(NonZeroU64::MIN | micros << 1)
+    }
+
+    #[inline]
+    fn get(self) -> u64 {
+        self.0.get() >> 1
+    }
+}
+
 impl State {
     #[inline]
     pub(crate) fn usage(&self) -> Usage {
         match &self.0 {
-            Layout::Small { at_plus_one, used } => {
-                Usage { at: at_plus_one.get() - 1, used: u128::from(*used) }
-            }
+            Layout::Small { at, used } => Usage { at: at.get(), used: u128::from(*used) },
             Layout::Large(large) => large.usage,
         }
     }
@@ -63,8 +73,8 @@ impl State {
     #[inline]
     pub(crate) fn set_usage(&mut self, usage: Usage) {
         match (&mut self.0, u64::try_from(usage.used)) {
-            (Layout::Small { at_plus_one, used }, Ok(small)) => {
-                *at_plus_one = NonZeroU64::MIN.saturating_add(usage.at);
+            (Layout::Small { at, used }, Ok(small)) => {
+                *at = Time::new(usage.at);
                 *used = small;
             }
             (Layout::Large(large), _) => large.usage = usage,
@@ -154,6 +164,6 @@ impl State {
 impl Default for State {
     #[inline]
     fn default() -> Self {
-        Self(Layout::Small { at_plus_one: NonZeroU64::MIN, used: 0 })
+        Self(Layout::Small { at: Time::new(0), used: 0 })
     }
 }

@@ -8,13 +8,14 @@ use std::{
     ops::{Deref, DerefMut},
 };
 
+use smallvec::SmallVec;
+
 #[derive(Clone, Default)]
 pub(crate) enum Few<T> {
     #[default]
     None,
     One([T; 1]),
-    Two([T; 2]),
-    Many(Vec<T>),
+    Many(SmallVec<[T; 2]>),
 }
 
 impl<T> Few<T> {
@@ -40,8 +41,7 @@ impl<T> Few<T> {
     fn push_another(&mut self, item: T) {
         *self = match mem::replace(self, Self::None) {
             Self::None => Self::One([item]),
-            Self::One([first]) => Self::Two([first, item]),
-            Self::Two([first, second]) => Self::Many(vec![first, second, item]),
+            Self::One([first]) => Self::Many(SmallVec::from_buf([first, item])),
             Self::Many(mut items) => {
                 items.push(item);
                 Self::Many(items)
@@ -58,7 +58,6 @@ impl<T> Deref for Few<T> {
         match self {
             Self::None => &[],
             Self::One(items) => items,
-            Self::Two(items) => items,
             Self::Many(items) => items,
         }
     }
@@ -70,7 +69,6 @@ impl<T> DerefMut for Few<T> {
         match self {
             Self::None => &mut [],
             Self::One(items) => items,
-            Self::Two(items) => items,
             Self::Many(items) => items,
         }
     }

@@ -2,7 +2,7 @@
 
 use std::{
     cell::RefCell,
-    fmt,
+    fmt, iter,
     str::FromStr,
     sync::{Arc, LazyLock, OnceLock},
 };
@@ -43,6 +43,8 @@ pub struct Limits(Arc<Shared>);
 
 struct Shared {
     prepared: Box<[Arc<PreparedLimit>]>,
+    has_calendar: bool,
+    can_block_key: bool,
     /// These limits as each clause labels them. Kept here, so that a request which brings a clone
     /// finds them without a lock, however many plans there are.
     by_clause: OnceLock<Box<[OnceLock<Limits>; MAX_TARGETS]>>,
@@ -100,7 +102,20 @@ impl Limits {
 
     #[inline]
     pub(super) fn has_calendar(&self) -> bool {
-        self.prepared().iter().any(|limit| matches!(limit.algorithm, Some(Algorithm::Calendar(_))))
+        self.0.has_calendar
+    }
+
+    /// Whether a refusal can start a block on the whole key.
+    #[inline]
+    pub(super) fn can_block_key(&self) -> bool {
+        self.0.can_block_key
+    }
+
+    /// Whether both keep the same states in the same order.
+    pub(super) fn keep_states_like(&self, other: &Self) -> bool {
+        self.prepared().len() == other.prepared().len()
+            && iter::zip(self.prepared(), other.prepared())
+                .all(|(ours, theirs)| ours.keeps_state_like(theirs))
     }
 
     /// Names unnamed limits `clause.position`, to tell them from those of the layer's own key.
@@ -122,7 +137,12 @@ impl Limits {
                 limit.name.clone().unwrap_or_else(|| format!("{name_prefix}{position}").into());
             prepared.push(PreparedLimit::new(id.into(), name, limit));
         }
-        Self(Arc::new(Shared { prepared: prepared.into(), by_clause: OnceLock::new() }))
+        Self(Arc::new(Shared {
+            has_calendar: prepared.iter().any(|limit| limit.is_calendar()),
+            can_block_key: prepared.iter().any(|limit| limit.blocks_key()),
+            prepared: prepared.into(),
+            by_clause: OnceLock::new(),
+        }))
     }
 }
 
@@ -175,6 +195,10 @@ impl PreparedLimit {
     /// Whether both keep the same state in the same way.
     pub(super) fn keeps_state_like(&self, other: &Self) -> bool {
         self.algorithm == other.algorithm && self.id == other.id
+    }
+
+    fn is_calendar(&self) -> bool {
+        matches!(self.algorithm, Some(Algorithm::Calendar(_)))
     }
 }
 

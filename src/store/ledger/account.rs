@@ -1,7 +1,7 @@
 //! One key's states, and which limit each belongs to.
 
 use std::{
-    mem,
+    iter, mem,
     ops::{Deref, DerefMut},
     slice,
     sync::Arc,
@@ -25,8 +25,11 @@ pub(in crate::store) struct Account<'a> {
 }
 
 pub(in crate::store) enum States<'a> {
-    /// The state of the account's only limit, and the key has no other.
-    Only(&'a mut State),
+    /// A state for each of the account's limits, and the key has no other.
+    InOrder {
+        first: &'a mut State,
+        further: &'a mut [State],
+    },
     Cells(&'a mut Cells),
 }
 
@@ -67,16 +70,23 @@ impl Accounts for OneLimit<'_> {
 
     #[inline]
     fn account(&mut self, _index: usize) -> Option<Account<'_>> {
-        Some(Account { limits: slice::from_ref(self.limit), states: States::Only(self.state) })
+        let states = States::InOrder { first: self.state, further: &mut [] };
+        Some(Account { limits: slice::from_ref(self.limit), states })
     }
 }
 
 impl States<'_> {
-    /// The state of `limit`, which is one of the account's, on the clock that shows `now`.
+    /// The state of `limit`, which the account has at `index`, on the clock that shows `now`.
     #[inline]
-    pub(super) fn open(&mut self, limit: &Arc<PreparedLimit>, now: u64) -> &mut State {
+    pub(super) fn open(
+        &mut self,
+        index: usize,
+        limit: &Arc<PreparedLimit>,
+        now: u64,
+    ) -> &mut State {
         let state = match self {
-            Self::Only(state) => state,
+            Self::InOrder { first, .. } if index == 0 => first,
+            Self::InOrder { further, .. } => &mut further[index - 1],
             Self::Cells(cells) => cells.open(limit, now),
         };
         state.follow_clock(now);
@@ -103,7 +113,7 @@ impl Account<'_> {
     #[inline]
     pub(super) fn reborrow(&mut self) -> Account<'_> {
         let states = match &mut self.states {
-            States::Only(state) => States::Only(state),
+            States::InOrder { first, further } => States::InOrder { first, further },
             States::Cells(cells) => States::Cells(cells),
         };
         Account { limits: self.limits, states }
@@ -130,10 +140,13 @@ impl Account<'_> {
         self,
         mut visit: impl FnMut(&PreparedLimit, &mut State),
     ) {
-        match (self.states, self.limits) {
-            (States::Only(state), [limit]) => visit(limit, state),
-            (States::Only(_), _) => {}
-            (States::Cells(cells), _) => {
+        match self.states {
+            States::InOrder { first, further } => {
+                for (limit, state) in self.limits.iter().zip(iter::once(first).chain(further)) {
+                    visit(limit, state);
+                }
+            }
+            States::Cells(cells) => {
                 for cell in cells.iter_mut() {
                     visit(&cell.limit, &mut cell.state);
                 }

@@ -45,9 +45,11 @@ pub(in crate::store) fn adjust(mut account: Account<'_>, adjustment: &Adjustment
         }
         Change::Block => account.states.block_key(now + adjustment.amount, now),
         Change::Surcharge => {
-            for limit in limits.iter().filter(|limit| adjustment.surcharges(limit)) {
-                if let Some(algorithm) = &limit.algorithm {
-                    let state = account.states.open(limit, now);
+            for (index, limit) in limits.iter().enumerate() {
+                if let Some(algorithm) = &limit.algorithm
+                    && adjustment.surcharges(limit)
+                {
+                    let state = account.states.open(index, limit, now);
                     algorithm.advance(state, now);
                     algorithm.charge(state, adjustment.amount);
                     if matches!(algorithm, Algorithm::SlidingWindow(_)) {

@@ -36,7 +36,8 @@ struct Demand {
     amount: u64,
     /// False for a peek, for no amount, and if another limit or a block refuses the check.
     may_charge: bool,
-    lateness: u64,
+    /// `now`, or earlier for a caller who is late.
+    as_of: u64,
     now: u64,
 }
 
@@ -50,7 +51,7 @@ pub(in crate::store) fn decide(
     details: &mut Details,
 ) {
     details.granted = match terms.mode {
-        Mode::AtMost => most_available(accounts, terms),
+        Mode::AtMost => most_available(accounts, terms.cost, terms.now),
         Mode::Take | Mode::Peek => terms.cost.plain,
     };
     details.allowed = all_but_first_have_room(accounts, details.granted, terms);
@@ -66,7 +67,7 @@ pub(in crate::store) fn decide(
 #[inline]
 pub(in crate::store) fn decide_for(account: Account<'_>, terms: Terms<'_>, details: &mut Details) {
     match account {
-        Account { limits: [limit], states: States::Only(state) } => {
+        Account { limits: [limit], states: States::InOrder { first: state, .. } } => {
             decide(&mut OneLimit { limit, state }, terms, details);
         }
         mut several => decide(&mut several, terms, details),
@@ -75,24 +76,23 @@ pub(in crate::store) fn decide_for(account: Account<'_>, terms: Terms<'_>, detai
 
 /// How much of the cost every limit has room for, or else the least that will do.
 #[cold]
-fn most_available(accounts: &mut impl Accounts, terms: Terms<'_>) -> u64 {
-    let Terms { cost, mode, now, .. } = terms;
+fn most_available(accounts: &mut impl Accounts, cost: &Cost, now: u64) -> u64 {
     let mut most = cost.plain;
     for target in 0..accounts.count() {
         let Some(mut account) = accounts.account(target) else { continue };
-        for limit in account.limits {
+        for (index, limit) in account.limits.iter().enumerate() {
             if let Some(algorithm) = &limit.algorithm
                 && limit.unit().is_none()
                 && !limit.is_slots()
             {
-                let state = account.states.open(limit, now);
+                let state = account.states.open(index, limit, now);
                 most = most.min(with_meter!(algorithm, |meter| {
                     meter.available(meter.usage_at(state, now))
                 }));
             }
         }
     }
-    most.max(mode.least_of(cost.plain))
+    most.max(Mode::AtMost.least_of(cost.plain))
 }
 
 /// Whether the check passes, leaving aside the first key's block and first limit. `plain` is the
@@ -107,10 +107,12 @@ fn all_but_first_have_room(accounts: &mut impl Accounts, plain: u64, terms: Term
         if target > 0 && account.key_blocked_for(now) > 0 {
             return false;
         }
-        for limit in account.limits.iter().skip(usize::from(target == 0)) {
+        let first_to_ask = if target == 0 { 1 } else { 0 };
+        for index in first_to_ask..account.limits.len() {
+            let limit = &account.limits[index];
             let has_room = match &limit.algorithm {
                 Some(algorithm) => {
-                    let state = account.states.open(limit, now);
+                    let state = account.states.open(index, limit, now);
                     let amount = cost.share_of(limit, plain);
                     state.blocked_until() <= now
                         && with_meter!(algorithm, |meter| {
@@ -143,16 +145,19 @@ fn decide_key(
     let blocks = Blocks { key_blocked_for: account.key_blocked_for(now), may_start: !is_peek, now };
     let plain = details.granted;
     let mut allowed = details.allowed && blocks.key_blocked_for == 0;
-    for limit in account.limits {
-        details.has_slots |= limit.is_slots();
+    for (index, limit) in account.limits.iter().enumerate() {
+        if limit.is_slots() {
+            details.has_slots = true;
+        }
         let status = details.add_for(limit);
         status.target = target;
         if let Some(algorithm) = &limit.algorithm {
-            let state = account.states.open(limit, now);
+            let state = account.states.open(index, limit, now);
             let blocked_until = state.blocked_until();
             let amount = cost.share_of(limit, plain);
             let may_charge = allowed && !is_peek && blocked_until <= now && amount > 0;
-            let demand = Demand { amount, may_charge, lateness, now };
+            let as_of = if lateness > 0 { algorithm.backdate(state, lateness, now) } else { now };
+            let demand = Demand { amount, may_charge, as_of, now };
             with_meter!(algorithm, |meter| decide_limit(meter, state, demand, status));
             // A block that is over counts too, since it may have to be lifted.
             if blocked_until > 0 || blocks.key_blocked_for > 0 || blocks.is_earned_by(limit, status)
@@ -169,26 +174,22 @@ fn decide_key(
 }
 
 /// Charges the limit if it has room and may, and notes where it then stands.
-// As a call, it makes a pass about 5% slower.
-#[inline(always)]
 fn decide_limit(meter: &impl Meter, state: &mut State, demand: Demand, status: &mut LimitStatus) {
-    let Demand { amount, may_charge, lateness, now } = demand;
-    let mut usage = meter.usage_at(state, now);
-    status.retry = 0;
+    let Demand { amount, may_charge, as_of, now } = demand;
+    let mut usage = meter.usage_at(state, as_of);
+    let mut retry = 0;
     if amount > meter.capacity() {
-        status.retry = NEVER;
+        retry = NEVER;
     } else if !meter.has_room(usage, amount) {
-        status.retry = meter.wait_until_at_most(meter.capacity() - amount, state, usage, now);
+        retry = meter.wait_until_at_most(meter.capacity() - amount, state, usage, now);
     } else if may_charge {
-        if lateness > 0 {
-            usage = meter.backdated(usage, state.usage(), lateness, now);
-        }
         usage = meter.charge(state, usage, amount);
     }
     status.remaining = meter.available(usage);
     status.reset = meter.reset_after(state, usage, now);
     status.more = meter.time_until_more(status.remaining, state, now);
     status.decided_at = meter.charged_at(usage, now);
+    status.retry = retry;
 }
 
 /// For a limit that is unlimited or zero.

@@ -1,10 +1,15 @@
-//! Runs the ledger on the table's entries, under their locks.
+//! Runs the ledger on the table's rows, under their locks.
 
 use std::sync::Arc;
 
-use super::{entry::Entry, slots, table::Table, transaction::Transaction};
+use super::{
+    row::{Draft, RowMut},
+    slots,
+    table::Table,
+    transaction::Transaction,
+};
 use crate::store::{
-    Adjustment, Decision, Limits, Query, StoreError, Target,
+    Adjustment, Decision, Query, StoreError, Target,
     ledger::{self, Terms},
     outcome::details::Details,
     wakeups::Hears,
@@ -40,9 +45,9 @@ fn decide_alone(
     query: &Query,
     details: &mut Details,
 ) -> Result<(), StoreError> {
-    with_entry(table, target, query.is_peek(), |entry, own, now| {
-        ledger::decide_for(entry.account(own, target.limits()), terms(query, now), details);
-        entry.set_refused(!details.allowed);
+    with_row(table, target, query.is_peek(), |mut row, now| {
+        ledger::decide_for(row.reborrow().account(target.limits()), terms(query, now), details);
+        row.entry.set_refused(!details.allowed);
     })?;
     Ok(())
 }
@@ -57,8 +62,8 @@ fn report_unknown_units(table: &Table, query: &Query, details: &Details) {
 
 pub(super) fn adjust(table: &Table, adjustment: &Adjustment) -> Result<(), StoreError> {
     let target = &adjustment.target;
-    let now = with_entry(table, target, false, |entry, own, now| {
-        ledger::adjust(entry.account(own, target.limits()), adjustment, now);
+    let now = with_row(table, target, false, |row, now| {
+        ledger::adjust(row.account(target.limits()), adjustment, now);
     })?;
     adjustment.note_time(now);
     table.wakeups.wake(&target.key);
@@ -70,41 +75,41 @@ fn terms(query: &Query, now: u64) -> Terms<'_> {
     Terms { cost: &query.cost, mode: query.mode, lateness: query.lateness, now }
 }
 
-/// Gives `work` the key's entry, the store's own limits and the time, which it returns.
+/// Gives `work` the key's row and the time, which it returns.
 ///
 /// A known key is changed in place, and a peek gets a copy. A new key is stored only if `work`
 /// leaves something to remember.
 #[inline]
-fn with_entry(
+fn with_row(
     table: &Table,
     target: &Target,
     is_peek: bool,
-    work: impl FnOnce(&mut Entry, &Limits, u64),
+    work: impl FnOnce(RowMut<'_>, u64),
 ) -> Result<u64, StoreError> {
     if let Some(limits) = target.limits() {
         table.prepare_for(limits);
     }
     let place = table.place(&target.key);
     let shard = &mut *table.lock(place.shard);
-    let mut unstored = None;
-    let entry = match shard.entries.find_mut(place.hash, |entry| entry.id() == place.id) {
-        Some(entry) if is_peek => unstored.insert(entry.clone()),
-        Some(entry) => entry,
-        None => unstored.insert(Entry::new(place.id)),
+    let mut draft = None;
+    let mut row = match shard.rows.find(&place) {
+        Some(row) if is_peek => draft.insert(row.as_row().to_draft()).row_mut(row.own),
+        Some(row) => row,
+        None => draft.insert(Draft::new(place.id, shard.rows.own())).row_mut(shard.rows.own()),
     };
-    // Only now, so that the clock is read while the entry is on its way from memory.
-    let now = table.now();
-    work(entry, &shard.limits, now);
-    entry.tidy(&shard.limits, target.limits(), now);
-    if let Some(entry) = unstored
+    row.prefetch();
+    // Only now, so that the clock is read while the row is on its way from memory.
+    let context = table.context();
+    work(row.reborrow(), context.now);
+    row.tidy(target.limits(), context.now);
+    if let Some(draft) = draft
         && !is_peek
-        && !entry.is_empty()
+        && !draft.row(shard.rows.own()).is_empty()
     {
-        let context = table.context_at(now);
         shard.reserve(context)?;
-        shard.insert(place.hash, entry, context);
+        shard.rows.insert(place.hash, draft, context.hasher);
     }
-    Ok(now)
+    Ok(context.now)
 }
 
 /// Not inlined, so that its large frame is no cost to a single key.

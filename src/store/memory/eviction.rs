@@ -1,23 +1,19 @@
 //! Which keys a full store can best afford to forget.
 
-use hashbrown::HashTable;
-
-use super::entry::Entry;
+use super::{row::Row, rows::Rows};
 use crate::{
-    algorithm::{Algorithm, meter::Meter, with_meter},
+    algorithm::{Algorithm, meter::Meter, state::State, with_meter},
     limit::amount::ONE,
-    store::limits::Limits,
 };
 
-/// Drops the cheapest sixteenth of the keys, and whatever costs nothing.
+/// The buckets of the cheapest sixteenth of the keys, and of whatever costs nothing.
 ///
 /// A batch, because ranking a shard for each new key would take time linear in its size.
-pub(super) fn evict(entries: &mut HashTable<Entry>, own: &Limits, now: u64) {
-    let mut candidates = Vec::with_capacity(entries.len());
+pub(super) fn choose(rows: &Rows, now: u64) -> Vec<usize> {
+    let mut candidates = Vec::with_capacity(rows.len());
     let mut free_to_drop = 0;
-    for bucket in entries.iter_buckets() {
-        let Some(entry) = entries.get_bucket(bucket) else { continue };
-        let loss = Loss::of(entry, own, now);
+    for (bucket, row) in rows.iter() {
+        let loss = Loss::of(row, now);
         if !loss.is(Class::Unacceptable) {
             free_to_drop += usize::from(loss.is(Class::Nothing));
             candidates.push(Candidate { loss, bucket });
@@ -25,15 +21,11 @@ pub(super) fn evict(entries: &mut HashTable<Entry>, own: &Limits, now: u64) {
     }
     protect_old_and_new(&mut candidates);
 
-    let count = entries.len().div_ceil(16).max(free_to_drop);
+    let count = rows.len().div_ceil(16).max(free_to_drop);
     if count < candidates.len() {
         candidates.select_nth_unstable_by_key(count, |it| it.loss);
     }
-    for candidate in candidates.iter().take(count) {
-        if let Ok(entry) = entries.get_bucket_entry(candidate.bucket) {
-            entry.remove();
-        }
-    }
+    candidates.iter().take(count).map(|it| it.bucket).collect()
 }
 
 /// A key that may be dropped.
@@ -76,24 +68,28 @@ impl Loss {
         self.0 & Self::MAX_RANK
     }
 
-    /// The greatest loss among the entry's states.
+    /// The greatest loss among the key's states.
     #[inline]
-    fn of(entry: &Entry, own: &Limits, now: u64) -> Self {
+    fn of(row: Row<'_>, now: u64) -> Self {
         let mut greatest = Self::default();
-        for (algorithm, state) in entry.states(own) {
-            let age = now.saturating_sub(state.usage().at);
-            let mut state = state.clone();
-            state.follow_clock(now);
-            let left =
-                with_meter!(algorithm, |meter| meter.available(meter.usage_at(&mut state, now)));
-            let capacity = algorithm.capacity();
-            let holds_slots = matches!(algorithm, Algorithm::Slots(_)) && left < capacity;
-            if holds_slots || state.blocked_until() > now {
-                return Self::new(Class::Unacceptable, 0);
-            }
-            greatest = greatest.max(Self::of_usage(left, capacity, age, entry.was_refused()));
-        }
+        row.for_each_state(|algorithm, state| {
+            greatest = greatest.max(Self::of_state(algorithm, state, row.entry.was_refused(), now));
+        });
         greatest
+    }
+
+    #[inline]
+    fn of_state(algorithm: &Algorithm, state: &State, was_refused: bool, now: u64) -> Self {
+        let age = now.saturating_sub(state.usage().at);
+        let mut state = state.clone();
+        state.follow_clock(now);
+        let left = with_meter!(algorithm, |meter| meter.available(meter.usage_at(&mut state, now)));
+        let capacity = algorithm.capacity();
+        let holds_slots = matches!(algorithm, Algorithm::Slots(_)) && left < capacity;
+        if holds_slots || state.blocked_until() > now {
+            return Self::new(Class::Unacceptable, 0);
+        }
+        Self::of_usage(left, capacity, age, was_refused)
     }
 
     /// `age` is the time since the key was charged.

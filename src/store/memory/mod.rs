@@ -6,6 +6,8 @@ mod entry;
 mod eviction;
 mod id;
 mod janitor;
+mod row;
+mod rows;
 mod shard;
 mod slots;
 mod table;

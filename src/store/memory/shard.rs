@@ -2,12 +2,11 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use hashbrown::HashTable;
-
 use super::{
-    entry::Entry,
     eviction,
-    id::{Id, IdHasher},
+    id::IdHasher,
+    row::Row,
+    rows::{Place, Rows},
 };
 use crate::{
     limit::SECOND,
@@ -52,18 +51,8 @@ impl KeyCount {
     }
 }
 
-/// Where a key lives.
-#[derive(Clone, Copy)]
-pub(super) struct Place {
-    pub id: Id,
-    pub hash: u64,
-    pub shard: usize,
-}
-
 pub(super) struct Shard {
-    pub entries: HashTable<Entry>,
-    /// Each shard has the store's limits, so that reading them costs nothing beyond the lock.
-    pub limits: Limits,
+    pub rows: Rows,
     pub no_room_until: u64,
 }
 
@@ -75,40 +64,17 @@ pub(super) struct Context<'a> {
     pub now: u64,
 }
 
-impl Context<'_> {
-    fn hash(&self, entry: &Entry) -> u64 {
-        self.hasher.hash(entry.id())
-    }
-}
-
 impl Shard {
     pub(super) fn new(limits: &Limits) -> Self {
-        Self { entries: HashTable::new(), limits: limits.clone(), no_room_until: 0 }
-    }
-
-    /// The key's bucket in `entries`, which holds until the next insertion or removal.
-    #[inline]
-    pub(super) fn bucket_of(&self, place: &Place) -> Option<usize> {
-        self.entries.find_bucket_index(place.hash, |entry| entry.id() == place.id)
-    }
-
-    pub(super) fn set_limits(&mut self, limits: &Limits) {
-        let inline_entries_fit = match (self.limits.prepared(), limits.prepared()) {
-            ([old], [new]) => old.keeps_state_like(new),
-            _ => false,
-        };
-        if !inline_entries_fit {
-            self.entries.iter_mut().for_each(|entry| entry.move_to_heap(&self.limits));
-        }
-        self.limits = limits.clone();
+        Self { rows: Rows::new(limits), no_room_until: 0 }
     }
 
     /// Counts one more key, evicting others if it must. The caller then inserts or gives it up.
     pub(super) fn reserve(&mut self, context: Context<'_>) -> Result<(), StoreError> {
-        if self.entries.len() == self.entries.capacity() {
+        if self.rows.is_full() {
             self.sweep(context);
         }
-        if self.entries.len() >= context.key_count.max_per_shard {
+        if self.rows.len() >= context.key_count.max_per_shard {
             self.evict(context);
         }
         // Another shard can take the room that an eviction made, so try until none is made.
@@ -123,44 +89,30 @@ impl Shard {
         Ok(())
     }
 
-    pub(super) fn insert(&mut self, hash: u64, entry: Entry, context: Context<'_>) {
-        if self.entries.len() == self.entries.capacity() {
-            // Left alone, hashbrown would double a table that is merely clogged with tombstones.
-            let wanted = self.entries.len() + self.entries.len() / 32 + 1;
-            let mut resized = HashTable::with_capacity(wanted);
-            for entry in self.entries.drain() {
-                resized.insert_unique(context.hash(&entry), entry, |entry| context.hash(entry));
-            }
-            self.entries = resized;
-        }
-        self.entries.insert_unique(hash, entry, |entry| context.hash(entry));
-    }
-
     /// Forgets one key's usage and blocks.
     pub(super) fn reset(&mut self, place: &Place, context: Context<'_>) {
-        let found = self.entries.find_entry(place.hash, |entry| entry.id() == place.id);
-        let Ok(mut found) = found else { return };
-        found.get_mut().reset(&self.limits);
-        if found.get().is_empty() {
-            found.remove();
+        let Some(bucket) = self.rows.bucket_of(place) else { return };
+        let Some(mut row) = self.rows.get_mut(bucket) else { return };
+        row.reborrow().reset();
+        if row.as_row().is_empty() {
+            self.rows.remove(bucket);
             context.key_count.subtract(1);
         }
     }
 
     pub(super) fn reset_all(&mut self, context: Context<'_>) {
-        self.retain(context, |entry, own| {
-            entry.reset(own);
-            !entry.is_empty()
-        });
+        self.rows.for_each_mut(|row| row.reset());
+        self.remove_where(|row| row.is_empty(), context);
     }
 
     /// Drops idle keys.
     pub(super) fn sweep(&mut self, context: Context<'_>) {
-        self.retain(context, |entry, own| {
-            entry.states(own).any(|(algorithm, state)| {
-                algorithm.idle_at(state).saturating_add(IDLE_GRACE) > context.now
-            })
-        });
+        let is_idle = |row: Row<'_>| {
+            let mut idle_at = 0;
+            row.for_each_state(|algorithm, state| idle_at = idle_at.max(algorithm.idle_at(state)));
+            idle_at.saturating_add(IDLE_GRACE) <= context.now
+        };
+        self.remove_where(is_idle, context);
     }
 
     /// Whether any key was dropped.
@@ -168,27 +120,25 @@ impl Shard {
         if context.now < self.no_room_until {
             return false;
         }
-        let before = self.entries.len();
-        eviction::evict(&mut self.entries, &self.limits, context.now);
-        self.note_removals(before, context);
-        let made_room = self.entries.len() < before;
-        if !made_room {
+        let buckets = eviction::choose(&self.rows, context.now);
+        self.remove(&buckets, context);
+        if buckets.is_empty() {
             self.no_room_until = context.now + SEARCH_PAUSE;
         }
-        made_room
+        !buckets.is_empty()
     }
 
-    fn retain(&mut self, context: Context<'_>, mut keep: impl FnMut(&mut Entry, &Limits) -> bool) {
-        let before = self.entries.len();
-        self.entries.retain(|entry| keep(entry, &self.limits));
-        self.note_removals(before, context);
+    fn remove_where(&mut self, should_go: impl Fn(Row<'_>) -> bool, context: Context<'_>) {
+        let going = self.rows.iter().filter(|&(_, row)| should_go(row));
+        let buckets: Vec<usize> = going.map(|(bucket, _)| bucket).collect();
+        self.remove(&buckets, context);
     }
 
-    /// Counts what has gone since there were `before` keys, and shrinks a table that is mostly empty.
-    fn note_removals(&mut self, before: usize, context: Context<'_>) {
-        context.key_count.subtract(before - self.entries.len());
-        if self.entries.len() * 4 < self.entries.capacity() {
-            self.entries.shrink_to(self.entries.len() * 2, |entry| context.hash(entry));
+    fn remove(&mut self, buckets: &[usize], context: Context<'_>) {
+        for &bucket in buckets {
+            self.rows.remove(bucket);
         }
+        context.key_count.subtract(buckets.len());
+        self.rows.shrink(context.hasher);
     }
 }

@@ -42,10 +42,8 @@ impl HeldSlot {
         let place = self.table.place(&self.key);
         let shard = &mut *self.table.lock(place.shard);
         shard.no_room_until = 0;
-        let Some(entry) = shard.entries.find_mut(place.hash, |entry| entry.id() == place.id) else {
-            return;
-        };
-        entry.account(&shard.limits, None).for_each_state(|limit, state| {
+        let Some(row) = shard.rows.find(&place) else { return };
+        row.account(None).for_each_state(|limit, state| {
             if ptr::eq(limit, &*self.limit) || limit.id == self.limit.id {
                 state.set_used(state.usage().used.saturating_sub(ONE.into()));
             }

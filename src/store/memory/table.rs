@@ -6,7 +6,8 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::{
     id::IdHasher,
-    shard::{Context, KeyCount, Place, Shard},
+    rows::Place,
+    shard::{Context, KeyCount, Shard},
 };
 use crate::{
     key::Key,
@@ -48,16 +49,16 @@ impl Table {
     }
 
     pub(super) fn limits(&self) -> Limits {
-        self.lock(0).limits.clone()
+        self.lock(0).rows.own().clone()
     }
 
     pub(super) fn set_limits(&self, limits: &Limits) {
         self.prepare_for(limits);
         // The first lock is held throughout, so that two changes cannot interleave.
         let mut first = self.lock(0);
-        first.set_limits(limits);
+        first.rows.set_limits(limits);
         for shard in &self.shards[1..] {
-            shard.0.lock().set_limits(limits);
+            shard.0.lock().rows.set_limits(limits);
         }
         drop(first);
         self.wakeups.wake_all();
@@ -112,11 +113,6 @@ impl Table {
 
     #[inline]
     pub(super) fn context(&self) -> Context<'_> {
-        self.context_at(self.now())
-    }
-
-    #[inline]
-    pub(super) fn context_at(&self, now: u64) -> Context<'_> {
-        Context { hasher: &self.hasher, key_count: &self.key_count, now }
+        Context { hasher: &self.hasher, key_count: &self.key_count, now: self.now() }
     }
 }

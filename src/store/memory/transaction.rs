@@ -1,11 +1,12 @@
-//! Locks several keys, and lends their entries to the ledger as one step.
+//! Locks several keys, and lends their rows to the ledger as one step.
 
 use arrayvec::ArrayVec;
 use parking_lot::MutexGuard;
 
 use super::{
-    entry::Entry,
-    shard::{Context, Place, Shard},
+    row::{Draft, RowMut},
+    rows::Place,
+    shard::{Context, Shard},
     table::Table,
 };
 use crate::store::{
@@ -18,9 +19,9 @@ use crate::store::{
 pub(super) struct Transaction<'a> {
     locks: ArrayVec<MutexGuard<'a, Shard>, MAX_TARGETS>,
     keys: ArrayVec<OpenKey<'a>, MAX_TARGETS>,
-    /// One for each key, or none. A peek works on copies. So does a check with a new key, since
+    /// One for each key, or none. A peek works on drafts. So does a check with a new key, since
     /// the store may have no room for that one, and then nothing must change.
-    copies: ArrayVec<Entry, MAX_TARGETS>,
+    drafts: ArrayVec<Draft, MAX_TARGETS>,
 }
 
 struct OpenKey<'a> {
@@ -37,7 +38,7 @@ impl<'a> Transaction<'a> {
     /// Empty, so that it can be filled where it stands and is never moved.
     #[inline]
     pub(super) fn new() -> Self {
-        Self { locks: ArrayVec::new(), keys: ArrayVec::new(), copies: ArrayVec::new() }
+        Self { locks: ArrayVec::new(), keys: ArrayVec::new(), drafts: ArrayVec::new() }
     }
 
     /// Locks and finds the keys.
@@ -57,12 +58,12 @@ impl<'a> Transaction<'a> {
         }
         // With no lock taken in between, the entries come from memory side by side.
         for key in &mut self.keys {
-            key.bucket = self.locks[key.lock].bucket_of(&key.place);
+            key.bucket = self.locks[key.lock].rows.bucket_of(&key.place);
         }
 
         let has_new_key = self.keys.iter().any(|key| key.bucket.is_none());
         if is_peek || has_new_key {
-            self.copy_entries();
+            self.make_drafts();
         }
     }
 
@@ -84,33 +85,31 @@ impl<'a> Transaction<'a> {
     ) -> Result<(), StoreError> {
         for index in 0..self.keys.len() {
             let brought = self.keys[index].brought;
-            let Some((entry, own)) = self.entry(index) else { continue };
-            entry.set_refused(was_refused);
-            entry.tidy(own, brought, context.now);
+            let Some(row) = self.row(index) else { continue };
+            row.entry.set_refused(was_refused);
+            row.tidy(brought, context.now);
         }
-        if self.copies.is_empty() { Ok(()) } else { self.store_copies(context) }
+        if self.drafts.is_empty() { Ok(()) } else { self.store_drafts(context) }
     }
 
-    /// The entry to work on, and the store's own limits.
+    /// The row to work on.
     #[inline]
-    fn entry(&mut self, index: usize) -> Option<(&mut Entry, &Limits)> {
+    fn row(&mut self, index: usize) -> Option<RowMut<'_>> {
         let key = self.keys.get(index)?;
-        let shard = &mut **self.locks.get_mut(key.lock)?;
-        let entry = match self.copies.get_mut(index) {
-            Some(copy) => copy,
-            None => shard.entries.get_bucket_mut(key.bucket?)?,
-        };
-        Some((entry, &shard.limits))
-    }
-
-    fn copy_entries(&mut self) {
-        for key in &self.keys {
-            let stored = key.bucket.and_then(|at| self.locks[key.lock].entries.get_bucket(at));
-            self.copies.push(stored.map_or_else(|| Entry::new(key.place.id), Entry::clone));
+        let rows = &mut self.locks.get_mut(key.lock)?.rows;
+        match self.drafts.get_mut(index) {
+            Some(draft) => Some(draft.row_mut(rows.own())),
+            None => rows.get_mut(key.bucket?),
         }
     }
 
-    fn store_copies(&mut self, context: Context<'_>) -> Result<(), StoreError> {
+    fn make_drafts(&mut self) {
+        for key in &self.keys {
+            self.drafts.push(self.locks[key.lock].rows.draft(key.place.id, key.bucket));
+        }
+    }
+
+    fn store_drafts(&mut self, context: Context<'_>) -> Result<(), StoreError> {
         // Making room can evict another of these keys, so count again until all are covered.
         let mut reserved = 0;
         while let Some(lock) = self.lock_of_homeless_key(reserved) {
@@ -120,21 +119,22 @@ impl<'a> Transaction<'a> {
             }
             reserved += 1;
         }
-        for (key, copy) in self.keys.iter().zip(self.copies.drain(..)) {
-            let shard = &mut *self.locks[key.lock];
-            match shard.entries.find_mut(key.place.hash, |entry| entry.id() == key.place.id) {
-                Some(entry) => *entry = copy,
-                None if copy.is_empty() => {}
-                None => shard.insert(key.place.hash, copy, context),
+        for (key, draft) in self.keys.iter().zip(self.drafts.drain(..)) {
+            let rows = &mut self.locks[key.lock].rows;
+            match rows.bucket_of(&key.place) {
+                Some(bucket) => rows.replace(bucket, draft),
+                None if draft.row(rows.own()).is_empty() => {}
+                None => rows.insert(key.place.hash, draft, context.hasher),
             }
         }
         Ok(())
     }
 
-    /// For the `nth` key that has something to keep, and no entry to keep it in.
+    /// For the `nth` key that has something to keep, and no row to keep it in.
     fn lock_of_homeless_key(&self, nth: usize) -> Option<usize> {
-        let mut homeless = self.keys.iter().zip(&self.copies).filter(|(key, copy)| {
-            !copy.is_empty() && self.locks[key.lock].bucket_of(&key.place).is_none()
+        let mut homeless = self.keys.iter().zip(&self.drafts).filter(|(key, draft)| {
+            let rows = &self.locks[key.lock].rows;
+            !draft.row(rows.own()).is_empty() && rows.bucket_of(&key.place).is_none()
         });
         homeless.nth(nth).map(|(key, _)| key.lock)
     }
@@ -149,7 +149,6 @@ impl Accounts for Transaction<'_> {
     #[inline]
     fn account(&mut self, index: usize) -> Option<Account<'_>> {
         let brought = self.keys.get(index)?.brought;
-        let (entry, own) = self.entry(index)?;
-        Some(entry.account(own, brought))
+        Some(self.row(index)?.account(brought))
     }
 }

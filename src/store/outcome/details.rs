@@ -4,11 +4,13 @@
 //! more than working them out, so they are boxed, and reusing the box spares the allocation.
 
 use std::{
-    cell::Cell,
+    cell::RefCell,
     fmt,
     ops::{Deref, DerefMut},
     sync::Arc,
 };
+
+use arrayvec::ArrayVec;
 
 use super::{permit::Permit, status::LimitStatus};
 use crate::{
@@ -22,8 +24,8 @@ const MAX_SPARES: usize = 256;
 const MAX_SPARE_STATUSES: usize = 16;
 
 thread_local! {
-    /// The top of a stack, which is linked through [`Details::next_spare`].
-    static SPARES: Cell<Option<Box<Details>>> = const { Cell::new(None) };
+    static SPARES: RefCell<ArrayVec<Box<Details>, MAX_SPARES>> =
+        const { RefCell::new(ArrayVec::new_const()) };
 }
 
 #[derive(Clone)]
@@ -39,9 +41,6 @@ pub(crate) struct Details {
     /// Those from `count` on are left over from earlier decisions.
     statuses: Vec<LimitStatus>,
     count: usize,
-    /// While this is a spare: the one beneath it, and how many lie there.
-    next_spare: Option<Box<Self>>,
-    spares_beneath: usize,
 }
 
 impl Details {
@@ -54,8 +53,6 @@ impl Details {
         watch: None,
         statuses: Vec::new(),
         count: 0,
-        next_spare: None,
-        spares_beneath: 0,
     };
 
     #[inline]
@@ -125,12 +122,7 @@ impl Drop for Reused {
 
 #[inline]
 fn take_spare() -> Option<Box<Details>> {
-    let pop = |spares: &Cell<Option<Box<Details>>>| {
-        let mut top = spares.take()?;
-        spares.set(top.next_spare.take());
-        Some(top)
-    };
-    SPARES.try_with(pop).ok()?
+    SPARES.try_with(|spares| spares.borrow_mut().pop()).ok()?
 }
 
 #[cold]
@@ -142,11 +134,9 @@ fn allocate() -> Box<Details> {
     fresh()
 }
 
-#[inline]
 fn keep_as_spare(mut details: Box<Details>) {
-    // Before the spares are touched, since a custom store's permit may run any code.
-    if details.permit.is_some() || details.watch.is_some() {
-        drop((details.permit.take(), details.watch.take()));
+    if details.permit.is_some() || details.watch.is_some() || details.count > MAX_SPARE_STATUSES {
+        return release_and_keep(details);
     }
     details.allowed = true;
     details.degraded = false;
@@ -154,16 +144,16 @@ fn keep_as_spare(mut details: Box<Details>) {
     details.granted = ONE;
     details.count = 0;
     // This fails only while the thread ends.
-    let _ = SPARES.try_with(|spares| {
-        let top = spares.take();
-        details.spares_beneath = top.as_ref().map_or(0, |top| top.spares_beneath + 1);
-        if details.spares_beneath < MAX_SPARES && details.statuses.len() <= MAX_SPARE_STATUSES {
-            details.next_spare = top;
-            spares.set(Some(details));
-        } else {
-            spares.set(top);
-        }
-    });
+    let _ = SPARES.try_with(|spares| spares.borrow_mut().try_push(details));
+}
+
+#[inline(never)]
+fn release_and_keep(mut details: Box<Details>) {
+    details.permit = None;
+    details.watch = None;
+    if details.count <= MAX_SPARE_STATUSES {
+        keep_as_spare(details);
+    }
 }
 
 impl fmt::Debug for Reused {

@@ -1,0 +1,188 @@
+//! All that is kept of one key: its entry, and its states under the store's further limits.
+
+use std::{hint, iter, mem, sync::Arc};
+
+use smallvec::SmallVec;
+
+use super::{entry::Entry, id::Id};
+use crate::{
+    algorithm::{Algorithm, state::State},
+    store::{
+        ledger::{Account, Cell, States},
+        limits::Limits,
+    },
+};
+
+/// A key, to be read.
+#[derive(Clone, Copy)]
+pub(super) struct Row<'a> {
+    pub entry: &'a Entry,
+    /// One for each of the store's limits after the first. Empty states, beside a boxed entry.
+    pub further: &'a [State],
+    /// The store's own limits.
+    pub own: &'a Limits,
+}
+
+/// A [`Row`], to be changed.
+pub(super) struct RowMut<'a> {
+    pub entry: &'a mut Entry,
+    pub further: &'a mut [State],
+    pub own: &'a Limits,
+}
+
+/// A row outside the table: a new key's, or the copy that a peek works on.
+pub(super) struct Draft {
+    pub entry: Entry,
+    pub further: SmallVec<[State; 1]>,
+}
+
+impl<'a> Row<'a> {
+    /// Each state, with the algorithm that governs it.
+    #[inline]
+    pub(super) fn for_each_state(self, mut visit: impl FnMut(&Algorithm, &State)) {
+        match self.entry {
+            Entry::Inline { state: first, .. } => {
+                for (index, limit) in self.own.prepared().iter().enumerate() {
+                    let state = if index == 0 { first } else { &self.further[index - 1] };
+                    if let Some(algorithm) = &limit.algorithm {
+                        visit(algorithm, state);
+                    }
+                }
+            }
+            Entry::Boxed { cells, .. } => {
+                for cell in cells.iter() {
+                    if let Some(algorithm) = &cell.limit.algorithm {
+                        visit(algorithm, &cell.state);
+                    }
+                }
+            }
+        }
+    }
+
+    /// Whether there is nothing to remember.
+    #[inline]
+    pub(super) fn is_empty(self) -> bool {
+        match self.entry {
+            Entry::Inline { state, .. } => {
+                state.is_empty() && self.further.iter().all(State::is_empty)
+            }
+            Entry::Boxed { cells, .. } => cells.iter().all(|cell| cell.state.is_empty()),
+        }
+    }
+
+    pub(super) fn to_draft(self) -> Draft {
+        Draft { entry: self.entry.clone(), further: self.further.iter().cloned().collect() }
+    }
+}
+
+impl<'a> RowMut<'a> {
+    /// Lends the key to the ledger, under the limits that a call `brought` or else the store's.
+    #[inline]
+    pub(super) fn account(self, brought: Option<&'a Limits>) -> Account<'a> {
+        if matches!(self.entry, Entry::Inline { .. }) && needs_cells(self.own, brought) {
+            move_to_heap(self.entry, self.further, self.own);
+        }
+        let states = match self.entry {
+            Entry::Inline { state, .. } => States::InOrder { first: state, further: self.further },
+            Entry::Boxed { cells, .. } => States::Cells(cells),
+        };
+        Account { limits: brought.unwrap_or(self.own).prepared(), states }
+    }
+
+    /// Asks memory for the further states now, so that they arrive together with the entry.
+    #[inline]
+    pub(super) fn prefetch(&self) {
+        if let Some(state) = self.further.first() {
+            hint::black_box(state.blocked_until());
+        }
+    }
+
+    #[inline]
+    pub(super) fn reborrow(&mut self) -> RowMut<'_> {
+        RowMut { entry: self.entry, further: self.further, own: self.own }
+    }
+
+    #[inline]
+    pub(super) fn as_row(&self) -> Row<'_> {
+        Row { entry: self.entry, further: self.further, own: self.own }
+    }
+
+    /// Sheds what the key no longer needs, after the ledger has had it.
+    #[inline]
+    pub(super) fn tidy(self, brought: Option<&Limits>, now: u64) {
+        let Entry::Boxed { cells, .. } = self.entry else { return };
+        cells.prune(brought.unwrap_or(self.own).prepared(), now);
+        if !needs_cells(self.own, brought) {
+            move_inline(self.entry, self.further, self.own);
+        }
+    }
+
+    /// Makes the key name its limits, so that its states outlive the store's own.
+    pub(super) fn detach_from_own_limits(self) {
+        move_to_heap(self.entry, self.further, self.own);
+    }
+
+    /// Forgets usage and blocks. Held slots stay held.
+    pub(super) fn reset(self) {
+        self.account(None).for_each_state(|limit, state| {
+            if limit.is_slots() {
+                state.set_blocked_until(0);
+            } else {
+                *state = State::default();
+            }
+        });
+    }
+}
+
+impl Draft {
+    #[inline]
+    pub(super) fn new(id: Id, own: &Limits) -> Self {
+        let mut further = SmallVec::new();
+        for _ in own.prepared().iter().skip(1) {
+            further.push(State::default());
+        }
+        Self { entry: Entry::new(id), further }
+    }
+
+    #[inline]
+    pub(super) fn row<'a>(&'a self, own: &'a Limits) -> Row<'a> {
+        Row { entry: &self.entry, further: &self.further, own }
+    }
+
+    #[inline]
+    pub(super) fn row_mut<'a>(&'a mut self, own: &'a Limits) -> RowMut<'a> {
+        RowMut { entry: &mut self.entry, further: &mut self.further, own }
+    }
+}
+
+/// Whether a check can give a key more than a state for each of the store's own limits.
+#[inline]
+fn needs_cells(own: &Limits, brought: Option<&Limits>) -> bool {
+    brought.is_some() || own.can_block_key()
+}
+
+#[cold]
+fn move_to_heap(entry: &mut Entry, further: &mut [State], own: &Limits) {
+    let Entry::Inline { id, was_refused, state: first } = entry else { return };
+    let states = iter::once(first).chain(further).map(mem::take);
+    let cells = own.prepared().iter().zip(states).filter(|(_, state)| !state.is_empty());
+    let cells = cells.map(|(limit, state)| Cell { limit: limit.clone(), state }).collect();
+    *entry = Entry::Boxed { id: *id, was_refused: *was_refused, cells };
+}
+
+/// The reverse of [`move_to_heap`], if the store's own limits are all that the key has.
+#[cold]
+fn move_inline(entry: &mut Entry, further: &mut [State], own: &Limits) {
+    let Entry::Boxed { id, was_refused, cells } = entry else { return };
+    let is_own = |cell: &Cell| own.prepared().iter().any(|limit| Arc::ptr_eq(limit, &cell.limit));
+    if !cells.iter().all(is_own) {
+        return;
+    }
+    let mut first = State::default();
+    for (limit, state) in own.prepared().iter().zip(iter::once(&mut first).chain(further)) {
+        if let Some(cell) = cells.iter_mut().find(|cell| Arc::ptr_eq(limit, &cell.limit)) {
+            *state = mem::take(&mut cell.state);
+        }
+    }
+    *entry = Entry::Inline { id: *id, was_refused: *was_refused, state: first };
+}
