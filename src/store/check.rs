@@ -6,12 +6,12 @@ use std::{
 
 use super::{
     Decision, Limits, Query, Refusal, Reply, Store, StoreError, Target,
-    query::Mode,
+    query::{Mistake, Mode},
     waiting::{self, Patience},
 };
 use crate::{
     key::Key,
-    limit::{Amount, LimitError, Unit, amount::ONE},
+    limit::{Amount, Unit, amount::ONE},
 };
 
 /// One check, made when it is awaited. From [`StoreExt::check`](crate::StoreExt::check).
@@ -30,21 +30,12 @@ use crate::{
 pub struct Check<'a, S> {
     pub(super) store: &'a S,
     pub(super) query: Query,
-    bad_cost: bool,
-    bad_unit_cost: bool,
-    bad_unit: Option<LimitError>,
 }
 
 impl<'a, S: Store> Check<'a, S> {
     #[inline]
     pub(super) fn new(store: &'a S, key: Key, mode: Mode) -> Self {
-        Self {
-            store,
-            query: Query::of(Target { key, limits: None }, mode),
-            bad_cost: false,
-            bad_unit_cost: false,
-            bad_unit: None,
-        }
+        Self { store, query: Query::of(Target { key, limits: None }, mode) }
     }
 
     /// Charges the limits that have no unit `cost`, in place of 1.
@@ -53,7 +44,9 @@ impl<'a, S: Store> Check<'a, S> {
     #[inline]
     pub fn cost(mut self, cost: impl Amount) -> Self {
         let cost = cost.millionths();
-        self.bad_cost = cost.is_none();
+        if matches!(self.query.mistake, None | Some(Mistake::Cost)) {
+            self.query.mistake = cost.is_none().then_some(Mistake::Cost);
+        }
         self.query.cost.plain = cost.unwrap_or(0);
         self
     }
@@ -65,8 +58,8 @@ impl<'a, S: Store> Check<'a, S> {
     pub fn cost_of(mut self, unit: impl AsRef<str>, cost: impl Amount) -> Self {
         match (Unit::new(unit.as_ref()), cost.millionths()) {
             (Ok(unit), Some(cost)) => self.query.cost.set(unit, cost),
-            (Err(error), _) => self.bad_unit = Some(error),
-            (_, None) => self.bad_unit_cost = true,
+            (Err(error), _) => self.query.mistake = Some(Mistake::Unit(error)),
+            (_, None) => self.query.mistake = Some(Mistake::UnitCost),
         }
         self
     }
@@ -155,7 +148,7 @@ impl<'a, S: Store> Check<'a, S> {
         match answer {
             Ok(decision) if decision.is_allowed() => Ok(decision),
             Ok(decision) => Err(Refusal::over_limit(&self.query, decision)),
-            Err(error) if self.mistake().is_some() => Err(Refusal::misconfigured(Some(error))),
+            Err(error) if self.query.mistake.is_some() => Err(Refusal::misconfigured(Some(error))),
             Err(error) => Err(Refusal::unavailable(error)),
         }
     }
@@ -185,10 +178,7 @@ impl<'a, S: Store> Check<'a, S> {
 
     #[inline]
     pub(super) fn mistake(&self) -> Option<StoreError> {
-        if self.bad_cost || self.bad_unit_cost {
-            return Some(StoreError::invalid_cost());
-        }
-        self.bad_unit.as_ref().map(StoreError::invalid_unit)
+        self.query.mistake.as_ref().map(error_for)
     }
 
     #[inline]
@@ -197,6 +187,14 @@ impl<'a, S: Store> Check<'a, S> {
             None => self.store.decide(&self.query),
             Some(error) => Reply::ready(Err(error)),
         }
+    }
+}
+
+#[cold]
+fn error_for(mistake: &Mistake) -> StoreError {
+    match mistake {
+        Mistake::Cost | Mistake::UnitCost => StoreError::invalid_cost(),
+        Mistake::Unit(error) => StoreError::invalid_unit(error),
     }
 }
 

@@ -17,7 +17,7 @@ use crate::{
     algorithm::Algorithm,
     key::Key,
     limit::{
-        MAX_PERIOD, Unit,
+        LimitError, MAX_PERIOD, Unit,
         amount::{ONE, to_units},
     },
 };
@@ -53,6 +53,8 @@ pub struct Query {
     /// How much earlier the caller would have asked, had its timer been exact, in microseconds.
     /// A limit that filled up in that time is charged as of then, so that no quota is lost.
     pub(crate) lateness: u64,
+    /// A query that has one is not sent.
+    pub(super) mistake: Option<Mistake>,
     #[cfg(feature = "redis")]
     pub(crate) lease: Option<Arc<str>>,
 }
@@ -62,6 +64,15 @@ pub(crate) enum Mode {
     Take,
     AtMost,
     Peek,
+}
+
+/// What was wrong with a cost that a check was given.
+#[derive(Debug, Clone)]
+pub(super) enum Mistake {
+    /// A later [`cost`](crate::Check::cost) mends this one.
+    Cost,
+    UnitCost,
+    Unit(LimitError),
 }
 
 impl Mode {
@@ -91,6 +102,7 @@ impl Query {
             mode,
             waits: false,
             lateness: 0,
+            mistake: None,
             #[cfg(feature = "redis")]
             lease: None,
         }

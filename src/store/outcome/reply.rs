@@ -1,5 +1,5 @@
 use std::{
-    fmt, mem,
+    fmt,
     pin::Pin,
     task::{Context, Poll},
 };
@@ -11,9 +11,9 @@ use super::error::StoreError;
 pub struct Reply<T>(State<T>);
 
 enum State<T> {
-    Ready(Result<T, StoreError>),
+    /// `None` once it has been polled.
+    Ready(Option<Result<T, StoreError>>),
     Later(Pin<Box<dyn Future<Output = Result<T, StoreError>> + Send>>),
-    Taken,
 }
 
 /// A [`Reply`], sorted by whether it must be awaited.
@@ -26,7 +26,7 @@ impl<T> Reply<T> {
     /// An answer that is already known. The layer acts on it without leaving `call`.
     #[inline]
     pub fn ready(result: Result<T, StoreError>) -> Self {
-        Self(State::Ready(result))
+        Self(State::Ready(Some(result)))
     }
 
     /// An answer that `future` will give.
@@ -36,9 +36,9 @@ impl<T> Reply<T> {
 
     /// Tells whether the answer was known at once, without polling.
     #[inline]
-    pub(crate) fn readiness(mut self) -> Readiness<T> {
-        match self.take() {
-            State::Ready(result) => Readiness::Ready(result),
+    pub(crate) fn readiness(self) -> Readiness<T> {
+        match self.0 {
+            State::Ready(Some(result)) => Readiness::Ready(result),
             state => Readiness::Pending(Self(state)),
         }
     }
@@ -62,14 +62,9 @@ impl<T> Reply<T> {
     #[cfg(feature = "metrics")]
     pub(crate) fn ready_mut(&mut self) -> Option<&mut Result<T, StoreError>> {
         match &mut self.0 {
-            State::Ready(result) => Some(result),
-            State::Later(_) | State::Taken => None,
+            State::Ready(result) => result.as_mut(),
+            State::Later(_) => None,
         }
-    }
-
-    #[inline]
-    fn take(&mut self) -> State<T> {
-        mem::replace(&mut self.0, State::Taken)
     }
 }
 
@@ -80,12 +75,9 @@ impl<T> Future for Reply<T> {
 
     #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        if let State::Later(future) = &mut self.0 {
-            return future.as_mut().poll(cx);
-        }
-        match self.take() {
-            State::Ready(result) => Poll::Ready(result),
-            State::Later(_) | State::Taken => Poll::Pending,
+        match &mut self.0 {
+            State::Ready(result) => result.take().map_or(Poll::Pending, Poll::Ready),
+            State::Later(future) => future.as_mut().poll(cx),
         }
     }
 }
