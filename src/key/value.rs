@@ -1,7 +1,9 @@
 //! [`Key`]: a fixed-size identity for one client.
 
 use std::{
+    array,
     fmt::{self, Write},
+    hash::{Hash, Hasher},
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
 };
 
@@ -9,7 +11,10 @@ use smallvec::SmallVec;
 
 /// Bytes before the payload: kind, payload length and clause.
 const HEAD: usize = 3;
-const SIZE: usize = 48;
+/// Room for a credential of 512 bits in base64, since a digest takes longer than a whole check.
+const SIZE: usize = 96;
+/// The longest key that the Redis storage format takes without a digest.
+const ENCODED_SIZE: usize = 48;
 pub(crate) const WORDS: usize = SIZE / 8;
 /// Set in the kind byte when the payload is the digest of a value too long to hold.
 const DIGESTED: u8 = 0x40;
@@ -48,7 +53,7 @@ pub(super) enum Kind {
 /// assert_eq!(Key::from("user:7").to_string(), "s:user:7");
 /// assert!(!Key::secret("hunter2").to_string().contains("hunter2"));
 /// ```
-#[derive(Clone, PartialEq, Eq, Hash)]
+#[derive(Clone, PartialEq, Eq)]
 pub struct Key {
     /// Words, not bytes, so that an address becomes a table key without leaving the registers.
     words: [u64; WORDS],
@@ -101,15 +106,28 @@ impl Key {
         if payload.len() <= SIZE - HEAD {
             Self::inline(kind as u8, payload)
         } else {
-            Self::inline(kind as u8 | DIGESTED, blake3::hash(payload).as_bytes())
+            Self::digested(kind as u8, payload)
         }
     }
 
     /// A key of two parts, the first of which tells its own length.
+    #[inline]
     pub(super) fn joined(kind: Kind, first: &[u8], second: &[u8]) -> Self {
-        let mut payload = SmallVec::<[u8; 2 * SIZE]>::from_slice(first);
-        payload.extend_from_slice(second);
-        Self::new(kind, &payload)
+        let length = first.len() + second.len();
+        if length > SIZE - HEAD {
+            let digest = blake3::Hasher::new().update(first).update(second).finalize();
+            return Self::inline(kind as u8 | DIGESTED, digest.as_bytes());
+        }
+        let mut bytes = [0; SIZE];
+        bytes[..HEAD].copy_from_slice(&[kind as u8, length as u8, 0]);
+        bytes[HEAD..][..first.len()].copy_from_slice(first);
+        bytes[HEAD + first.len()..][..second.len()].copy_from_slice(second);
+        let (words, _) = bytes.as_chunks();
+        Self { words: array::from_fn(|index| u64::from_le_bytes(words[index])) }
+    }
+
+    fn digested(kind: u8, payload: &[u8]) -> Self {
+        Self::inline(kind | DIGESTED, blake3::hash(payload).as_bytes())
     }
 
     pub(super) fn pair(first: &Self, second: &Self) -> Self {
@@ -147,22 +165,35 @@ impl Key {
 
     #[inline]
     fn inline(kind: u8, payload: &[u8]) -> Self {
-        let head =
+        let mut words = [0; WORDS];
+        words[0] =
             u64::from(kind) | (payload.len() as u64) << 8 | word_at(payload, 0) << (8 * HEAD);
-        let word = |index: usize| word_at(payload, 8 * index - HEAD);
-        Self { words: [head, word(1), word(2), word(3), word(4), word(5)] }
+        for index in 1..(HEAD + payload.len()).div_ceil(8).min(WORDS) {
+            words[index] = word_at(payload, 8 * index - HEAD);
+        }
+        Self { words }
+    }
+
+    /// The words in use; the rest are zero.
+    #[inline]
+    pub(crate) fn words(&self) -> &[u64] {
+        &self.words[..self.len().div_ceil(8).min(WORDS)]
     }
 
     #[inline]
-    pub(crate) fn words(&self) -> &[u64; WORDS] {
-        &self.words
+    pub(crate) fn first_words(&self) -> [u64; 2] {
+        [self.words[0], self.words[1]]
     }
 
-    /// Head and payload; distinct for distinct keys.
+    /// Head and payload, as the Redis storage format has them; distinct for distinct keys.
     pub(crate) fn encoded(&self) -> SmallVec<[u8; SIZE]> {
         let mut bytes = [0; SIZE];
         for (chunk, word) in bytes.chunks_exact_mut(8).zip(self.words) {
             chunk.copy_from_slice(&word.to_le_bytes());
+        }
+        if self.len() > ENCODED_SIZE {
+            let [kind, _, clause, ..] = bytes;
+            return Self::digested(kind, &bytes[HEAD..self.len()]).in_clause(clause).encoded();
         }
         SmallVec::from_buf_and_len(bytes, self.len())
     }
@@ -190,6 +221,13 @@ fn word_at(bytes: &[u8], start: usize) -> u64 {
             | u64::from(u32::from_le_bytes(high)) << (8 * (rest.len() - 4))
     } else {
         rest.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte))
+    }
+}
+
+impl Hash for Key {
+    #[inline]
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        self.words().hash(hasher);
     }
 }
 
@@ -282,7 +320,9 @@ impl From<Ipv6Addr> for Key {
         let length = 16 - address.to_bits().trailing_zeros() as usize / 8;
         let bytes = address.to_bits().swap_bytes();
         let head = Kind::Ipv6 as u64 | (length as u64) << 8 | (bytes as u64) << (8 * HEAD);
-        Self { words: [head, (bytes >> 40) as u64, (bytes >> 104) as u64, 0, 0, 0] }
+        let mut words = [0; WORDS];
+        words[..3].copy_from_slice(&[head, (bytes >> 40) as u64, (bytes >> 104) as u64]);
+        Self { words }
     }
 }
 

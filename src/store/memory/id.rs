@@ -56,14 +56,14 @@ impl IdHasher {
 
     #[inline]
     pub(super) fn id(&self, key: &Key) -> Id {
-        let words = key.words();
         if key.len() <= ID_BYTES {
-            return Id::new(words[0], words[1]);
+            let [low, rest] = key.first_words();
+            return Id::new(low, rest);
         }
-        self.digest(words)
+        self.digest(key.words())
     }
 
-    fn digest(&self, words: &[u64; WORDS]) -> Id {
+    fn digest(&self, words: &[u64]) -> Id {
         let [first, second] = &self.factors;
         Id::new(multiply_shift(words, first) | DIGESTED, multiply_shift(words, second))
     }
@@ -75,7 +75,7 @@ impl IdHasher {
 }
 
 #[inline]
-fn multiply_shift(words: &[u64; WORDS], factors: &[u128; WORDS + 1]) -> u64 {
+fn multiply_shift(words: &[u64], factors: &[u128; WORDS + 1]) -> u64 {
     let mut sum = factors[WORDS];
     for (&word, factor) in words.iter().zip(factors) {
         sum = sum.wrapping_add(factor.wrapping_mul(word.into()));
