@@ -28,14 +28,10 @@ impl Meter for SlidingWindow {
 
     #[inline]
     fn usage_at(&self, state: &mut State, now: u64) -> Usage {
-        let mut usage = state.usage();
-        let has_left = |bucket: &&Bucket| until(bucket.last_charged, self.period, now) == 0;
-        let expired = state.log().iter().take_while(has_left).count();
-        if expired > 0 {
-            for bucket in state.log_mut().drain(..expired) {
-                usage.used -= u128::from(bucket.amount);
-            }
+        if state.log().first().is_some_and(|oldest| self.has_left(oldest, now)) {
+            self.drop_expired(state, now);
         }
+        let mut usage = state.usage();
         usage.at = usage.at.max(now);
         state.set_usage(usage);
         usage
@@ -82,15 +78,7 @@ impl Meter for SlidingWindow {
         }
         let total = Usage { at, used: used + u128::from(amount) };
         state.set_usage(total);
-        let log = state.log_mut();
-        let is_full = log.len() >= MAX_BUCKETS;
-        match log.last_mut() {
-            Some(newest) if is_full || self.same_bucket(newest.last_charged, at) => {
-                newest.last_charged = at;
-                newest.amount += amount;
-            }
-            _ => log.push(Bucket { last_charged: at, amount }),
-        }
+        self.note(state, Bucket { last_charged: at, amount });
         total
     }
 }
@@ -109,6 +97,33 @@ impl SlidingWindow {
         let excess = state.usage().used.saturating_sub(self.capacity.into()) as u64;
         let taken = take_from(state.log_mut().iter_mut(), excess);
         deduct(state, taken);
+    }
+
+    #[inline]
+    fn has_left(&self, bucket: &Bucket, now: u64) -> bool {
+        bucket.last_charged + self.period <= now
+    }
+
+    #[cold]
+    fn drop_expired(&self, state: &mut State, now: u64) {
+        let expired = state.log().iter().take_while(|bucket| self.has_left(bucket, now)).count();
+        let freed: u128 = state.log_mut().drain(..expired).map(|it| u128::from(it.amount)).sum();
+        state.set_used(state.usage().used - freed);
+    }
+
+    /// Adds `charge` to the newest bucket, or starts another.
+    fn note(&self, state: &mut State, charge: Bucket) {
+        let log = state.log_mut();
+        let is_full = log.len() >= MAX_BUCKETS;
+        match log.last_mut() {
+            Some(newest)
+                if is_full || self.same_bucket(newest.last_charged, charge.last_charged) =>
+            {
+                newest.last_charged = charge.last_charged;
+                newest.amount += charge.amount;
+            }
+            _ => log.push(charge),
+        }
     }
 
     fn same_bucket(&self, one: u64, other: u64) -> bool {
