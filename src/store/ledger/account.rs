@@ -3,7 +3,6 @@
 use std::{
     iter, mem,
     ops::{Deref, DerefMut},
-    slice,
     sync::Arc,
 };
 
@@ -56,13 +55,15 @@ impl Accounts for Account<'_> {
     }
 }
 
-/// An account whose type says that it has one limit, so that the ledger's loops compile away.
-pub(super) struct OneLimit<'a> {
-    pub limit: &'a Arc<PreparedLimit>,
-    pub state: &'a mut State,
+/// An account whose type says that its states are in order. If `L` is an array, it says how many
+/// there are too. The ledger is compiled for each type, without the tests that the type settles.
+pub(super) struct InOrder<'a, L: ?Sized> {
+    pub limits: &'a L,
+    pub first: &'a mut State,
+    pub further: &'a mut [State],
 }
 
-impl Accounts for OneLimit<'_> {
+impl<L: AsRef<[Arc<PreparedLimit>]> + ?Sized> Accounts for InOrder<'_, L> {
     #[inline]
     fn count(&self) -> usize {
         1
@@ -70,8 +71,8 @@ impl Accounts for OneLimit<'_> {
 
     #[inline]
     fn account(&mut self, _index: usize) -> Option<Account<'_>> {
-        let states = States::InOrder { first: self.state, further: &mut [] };
-        Some(Account { limits: slice::from_ref(self.limit), states })
+        let states = States::InOrder { first: self.first, further: self.further };
+        Some(Account { limits: self.limits.as_ref(), states })
     }
 }
 

@@ -3,8 +3,10 @@
 //! All limits but the first are asked beforehand. Then each in turn is charged or refuses. The
 //! first needs no asking, since nothing has been charged when its turn comes.
 
+use std::array;
+
 use super::{
-    account::{Account, Accounts, OneLimit, States},
+    account::{Account, Accounts, InOrder, States},
     blocks::Blocks,
 };
 use crate::{
@@ -67,10 +69,22 @@ pub(in crate::store) fn decide(
 #[inline]
 pub(in crate::store) fn decide_for(account: Account<'_>, terms: Terms<'_>, details: &mut Details) {
     match account {
-        Account { limits: [limit], states: States::InOrder { first: state, .. } } => {
-            decide(&mut OneLimit { limit, state }, terms, details);
+        Account { limits: [only], states: States::InOrder { first, .. } } => {
+            let limits = array::from_ref(only);
+            decide(&mut InOrder { limits, first, further: &mut [] }, terms, details);
         }
-        mut several => decide(&mut several, terms, details),
+        several => decide_for_several(several, terms, details),
+    }
+}
+
+/// Not inlined, so that its loops take no registers from a single limit.
+#[inline(never)]
+fn decide_for_several(account: Account<'_>, terms: Terms<'_>, details: &mut Details) {
+    match account {
+        Account { limits, states: States::InOrder { first, further } } => {
+            decide(&mut InOrder { limits, first, further }, terms, details);
+        }
+        mut with_cells => decide(&mut with_cells, terms, details),
     }
 }
 
@@ -193,6 +207,7 @@ fn decide_limit(meter: &impl Meter, state: &mut State, demand: Demand, status: &
 }
 
 /// For a limit that is unlimited or zero.
+#[cold]
 fn decide_stateless(limit: &PreparedLimit, cost: &Cost, now: u64, status: &mut LimitStatus) {
     status.retry = if cost.is_barred_by(limit) { NEVER } else { 0 };
     status.remaining = limit.capacity;
