@@ -72,9 +72,9 @@ impl Loss {
     #[inline]
     fn of(row: Row<'_>, now: u64) -> Self {
         let mut greatest = Self::default();
-        row.for_each_state(|algorithm, state| {
+        for (algorithm, state) in row.states() {
             greatest = greatest.max(Self::of_state(algorithm, state, row.entry.was_refused(), now));
-        });
+        }
         greatest
     }
 

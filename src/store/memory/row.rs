@@ -9,7 +9,7 @@ use crate::{
     algorithm::{Algorithm, state::State},
     store::{
         ledger::{Account, Cell, States},
-        limits::Limits,
+        limits::{Limits, PreparedLimit},
     },
 };
 
@@ -39,23 +39,19 @@ pub(super) struct Draft {
 impl<'a> Row<'a> {
     /// Each state, with the algorithm that governs it.
     #[inline]
-    pub(super) fn for_each_state(self, mut visit: impl FnMut(&Algorithm, &State)) {
+    pub(super) fn states(self) -> impl Iterator<Item = (&'a Algorithm, &'a State)> {
+        let states = (0..).map_while(move |index| self.state_at(index));
+        states.filter_map(|(limit, state)| Some((limit.algorithm.as_ref()?, state)))
+    }
+
+    #[inline]
+    fn state_at(self, index: usize) -> Option<(&'a PreparedLimit, &'a State)> {
         match self.entry {
             Entry::Inline { state: first, .. } => {
-                for (index, limit) in self.own.prepared().iter().enumerate() {
-                    let state = if index == 0 { first } else { &self.further[index - 1] };
-                    if let Some(algorithm) = &limit.algorithm {
-                        visit(algorithm, state);
-                    }
-                }
+                let state = if index == 0 { first } else { self.further.get(index - 1)? };
+                Some((self.own.prepared().get(index)?, state))
             }
-            Entry::Boxed { cells, .. } => {
-                for cell in cells.iter() {
-                    if let Some(algorithm) = &cell.limit.algorithm {
-                        visit(algorithm, &cell.state);
-                    }
-                }
-            }
+            Entry::Boxed { cells, .. } => cells.get(index).map(|cell| (&*cell.limit, &cell.state)),
         }
     }
 

@@ -108,9 +108,9 @@ impl Shard {
     /// Drops idle keys.
     pub(super) fn sweep(&mut self, context: Context<'_>) {
         let is_idle = |row: Row<'_>| {
-            let mut idle_at = 0;
-            row.for_each_state(|algorithm, state| idle_at = idle_at.max(algorithm.idle_at(state)));
-            idle_at.saturating_add(IDLE_GRACE) <= context.now
+            row.states().all(|(algorithm, state)| {
+                algorithm.idle_at(state).saturating_add(IDLE_GRACE) <= context.now
+            })
         };
         self.remove_where(is_idle, context);
     }
