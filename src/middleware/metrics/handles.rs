@@ -19,7 +19,7 @@ struct Cache {
     recorder: usize,
     expiry: Instant,
     /// By the address of the layer's name, which its handles keep alive.
-    layers: HashMap<usize, Handles, RandomState>,
+    layers: HashTable<Handles>,
 }
 
 /// One layer's handles, each registered on first use.
@@ -54,15 +54,24 @@ impl Handles {
         let cached = CACHE.try_with(|cache| {
             let mut cache = cache.try_borrow_mut().ok()?;
             cache.take_if(|cache| cache.recorder != recorder || now > cache.expiry);
-            let fresh = || Cache { recorder, expiry: now + MAX_AGE, layers: HashMap::default() };
+            let fresh = || Cache { recorder, expiry: now + MAX_AGE, layers: HashTable::new() };
             let layers = &mut cache.get_or_insert_with(fresh).layers;
-            report(layers.entry(Arc::as_ptr(layer).addr()).or_insert_with(|| Self::new(layer)));
+            match layers.find_mut(hash_address(layer), |known| Arc::ptr_eq(&known.layer, layer)) {
+                Some(handles) => report(handles),
+                None => report(Self::add(layers, layer)),
+            }
             Some(())
         });
         // The thread is ending, or the recorder itself went through a layer.
         if cached != Ok(Some(())) {
             report(&mut Self::new(layer));
         }
+    }
+
+    #[cold]
+    fn add<'a>(layers: &'a mut HashTable<Self>, layer: &Arc<str>) -> &'a mut Self {
+        let rehash = |known: &Self| hash_address(&known.layer);
+        layers.insert_unique(hash_address(layer), Self::new(layer), rehash).into_mut()
     }
 
     #[cold]
@@ -118,6 +127,12 @@ impl Handles {
         let hash = |known: &DecisionCounter| self.hasher.hash_one(&*known.limit);
         &self.decisions.insert_unique(hash(&fresh), fresh, hash).into_mut().counter
     }
+}
+
+/// No client chooses an address, so one multiplication mixes it well enough.
+#[inline]
+fn hash_address(name: &Arc<str>) -> u64 {
+    (Arc::as_ptr(name).addr() as u64 >> 4).wrapping_mul(0x9e37_79b9_7f4a_7c15)
 }
 
 impl Outcome {

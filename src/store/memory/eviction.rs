@@ -6,9 +6,10 @@ use crate::{
     limit::amount::ONE,
 };
 
-/// The buckets of the cheapest sixteenth of the keys, and of whatever costs nothing.
-///
-/// A batch, because ranking a shard for each new key would take time linear in its size.
+/// A shard of more keys has at least 19 others, which fill most of the room that it makes.
+const LARGE_SHARD: usize = 4_096;
+
+/// The buckets of the cheapest keys, and of whatever costs nothing.
 pub(super) fn choose(rows: &Rows, now: u64) -> Vec<usize> {
     let mut candidates = Vec::with_capacity(rows.len());
     let mut free_to_drop = 0;
@@ -21,11 +22,16 @@ pub(super) fn choose(rows: &Rows, now: u64) -> Vec<usize> {
     }
     protect_old_and_new(&mut candidates);
 
-    let count = rows.len().div_ceil(16).max(free_to_drop);
+    let count = batch_size(rows.len()).max(free_to_drop);
     if count < candidates.len() {
         candidates.select_nth_unstable_by_key(count, |it| it.loss);
     }
     candidates.iter().take(count).map(|it| it.bucket).collect()
+}
+
+/// Keys go in batches, because ranking a shard takes time linear in its size.
+fn batch_size(keys: usize) -> usize {
+    keys.div_ceil(if keys > LARGE_SHARD { 8 } else { 16 })
 }
 
 /// A key that may be dropped.
