@@ -57,6 +57,9 @@ pub(crate) struct PreparedLimit {
     pub id: Arc<str>,
     /// As in headers and errors: the given name, or the position.
     pub name: Arc<str>,
+    /// For finding the limit's metrics. No client chooses a name, so the seed is fixed.
+    #[cfg(feature = "metrics")]
+    pub name_hash: u64,
     pub source: Limit,
     pub capacity: u64,
     pub algorithm: Option<Algorithm>,
@@ -151,6 +154,8 @@ impl PreparedLimit {
         Arc::new(Self {
             is_key_block: &*id == KEY_BLOCK_ID,
             id,
+            #[cfg(feature = "metrics")]
+            name_hash: ahash::RandomState::with_seeds(1, 2, 3, 4).hash_one(&*name),
             name,
             algorithm: Algorithm::of(&source),
             capacity: source.kind.capacity().unwrap_or(UNLIMITED),

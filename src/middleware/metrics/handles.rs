@@ -10,6 +10,8 @@ use hashbrown::HashTable;
 use metrics::{Counter, Gauge, Histogram, counter, gauge, histogram};
 use quanta::Instant;
 
+use crate::store::limits::PreparedLimit;
+
 const MAX_AGE: Duration = Duration::from_secs(1);
 
 thread_local!(static CACHE: RefCell<Option<Cache>> = const { RefCell::new(None) });
@@ -29,11 +31,11 @@ pub(super) struct Handles {
     slots_in_use: Option<Gauge>,
     errors: HashMap<&'static str, Counter, RandomState>,
     decisions: HashTable<DecisionCounter>,
-    hasher: RandomState,
 }
 
 struct DecisionCounter {
-    limit: Box<str>,
+    limit: Arc<str>,
+    name_hash: u64,
     outcome: Outcome,
     degraded: bool,
     counter: Counter,
@@ -82,7 +84,6 @@ impl Handles {
             slots_in_use: None,
             errors: HashMap::default(),
             decisions: HashTable::new(),
-            hasher: RandomState::new(),
         }
     }
 
@@ -103,10 +104,19 @@ impl Handles {
         )
     }
 
+    /// Without a limit, the label is empty.
     #[inline]
-    pub(super) fn count_decision(&mut self, limit: &str, outcome: Outcome, degraded: bool) {
-        let known = self.decisions.find(self.hasher.hash_one(limit), |known| {
-            *known.limit == *limit && known.outcome == outcome && known.degraded == degraded
+    pub(super) fn count_decision(
+        &mut self,
+        limit: Option<&PreparedLimit>,
+        outcome: Outcome,
+        degraded: bool,
+    ) {
+        let name_hash = limit.map_or(0, |limit| limit.name_hash);
+        let name = limit.map_or("", |limit| &limit.name);
+        let known = self.decisions.find(name_hash, |known| {
+            let is_named = ptr::eq(&*known.limit, name) || *known.limit == *name;
+            is_named && known.outcome == outcome && known.degraded == degraded
         });
         match known {
             Some(known) => known.counter.increment(1),
@@ -115,17 +125,23 @@ impl Handles {
     }
 
     #[cold]
-    fn register_decisions(&mut self, limit: &str, outcome: Outcome, degraded: bool) -> &Counter {
+    fn register_decisions(
+        &mut self,
+        limit: Option<&PreparedLimit>,
+        outcome: Outcome,
+        degraded: bool,
+    ) -> &Counter {
+        let name_hash = limit.map_or(0, |limit| limit.name_hash);
+        let name = limit.map_or_else(Arc::default, |limit| limit.name.clone());
         let counter = counter!(
             "tower_quota_decisions_total",
             "layer" => self.layer.clone(),
-            "limit" => limit.to_owned(),
+            "limit" => name.clone(),
             "outcome" => outcome.label(),
             "degraded" => if degraded { "true" } else { "false" },
         );
-        let fresh = DecisionCounter { limit: limit.into(), outcome, degraded, counter };
-        let hash = |known: &DecisionCounter| self.hasher.hash_one(&*known.limit);
-        &self.decisions.insert_unique(hash(&fresh), fresh, hash).into_mut().counter
+        let fresh = DecisionCounter { limit: name, name_hash, outcome, degraded, counter };
+        &self.decisions.insert_unique(name_hash, fresh, |known| known.name_hash).into_mut().counter
     }
 }
 

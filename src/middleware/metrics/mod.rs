@@ -89,14 +89,14 @@ impl Metrics {
 /// Counts a pass once for each limit, and a refusal once for each that was violated.
 fn count(handles: &mut Handles, decision: &Decision, outcome: Outcome) {
     let mut counted = false;
-    for limit in decision.limits().filter(|limit| !limit.is_unlimited()) {
-        if decision.is_allowed() || limit.is_violated() {
-            handles.count_decision(limit.name(), outcome, decision.is_degraded());
+    for status in decision.limits().filter(|status| !status.is_unlimited()) {
+        if decision.is_allowed() || status.is_violated() {
+            handles.count_decision(status.limit.as_deref(), outcome, decision.is_degraded());
             counted = true;
         }
     }
     if !counted {
-        handles.count_decision("", outcome, decision.is_degraded());
+        handles.count_decision(None, outcome, decision.is_degraded());
     }
 }
 
