@@ -41,5 +41,5 @@ fn divide_wide_up(dividend: u128, divisor: u64) -> u64 {
 /// The time from `now` until `delay` after `start`.
 #[inline]
 pub(super) fn until(start: u64, delay: u64, now: u64) -> u64 {
-    (start + delay.min(MAX_WAIT)).saturating_sub(now)
+    start.saturating_add(delay).saturating_sub(now).min(MAX_WAIT)
 }

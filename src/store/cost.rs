@@ -24,6 +24,7 @@ impl Cost {
         }
     }
 
+    /// Not inlined, so that limits with no unit do not pay to set up the search.
     #[inline(never)]
     pub(crate) fn of(&self, unit: &Unit) -> u64 {
         self.by_unit.iter().find(|(known, _)| known == unit).map_or(0, |&(_, amount)| amount)

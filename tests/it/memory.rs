@@ -145,7 +145,7 @@ async fn the_real_clock_refills_quota() {
 fn keys_of_any_length_that_differ_in_one_byte_are_distinct() {
     let (store, _) = bounded(Limit::per_hour(1), 10_000);
     for expected in [true, false] {
-        for length in 1..50 {
+        for length in 1..100 {
             for position in 0..length {
                 let key = format!("{}b{}", "a".repeat(position), "a".repeat(length - position - 1));
                 assert_eq!(check(&store, key.as_str()).is_allowed(), expected, "{key}");
@@ -166,4 +166,65 @@ async fn a_key_with_several_limits_inherits_nothing_from_an_evicted_one() {
         assert_eq!(spend(key, key % 7).await, [9, 100 - key % 7]);
     }
     assert_eq!(spend(0, 1).await, [8, 9]);
+}
+
+fn left(store: &MemoryStore, key: u64) -> Vec<u64> {
+    let peek = store.peek(key).into_future().now_or_never().unwrap().unwrap();
+    peek.limits().map(|limit| limit.remaining()).collect()
+}
+
+#[tokio::test]
+async fn each_key_keeps_all_its_limits_while_the_table_grows_and_the_limits_change() {
+    let limits = |last| {
+        [Limit::per_hour(100), Limit::sliding_window(200, secs(3_600)), Limit::per_day(last)]
+    };
+    let store = MemoryStore::builder(limits(300)).max_keys(1_000).clock(ManualClock::new()).build();
+    let cost = |key: u64| 1 + key % 50;
+    for key in 0..900 {
+        assert!(store.check(key).cost(cost(key)).await.unwrap().is_allowed());
+    }
+    for key in 0..900 {
+        assert_eq!(left(&store, key), [100, 200, 300].map(|all| all - cost(key)), "key {key}");
+    }
+
+    for key in 20..900 {
+        store.reset(key).await.unwrap();
+    }
+    for key in 1_000..1_900 {
+        assert_eq!(check(&store, key).remaining(), 99);
+        assert_eq!(left(&store, key), [99, 199, 299], "key {key}");
+    }
+
+    store.set_limits(limits(400));
+    for key in 0..20 {
+        // The first check takes the state over, and the second finds it back in the table.
+        assert!(check(&store, key).is_allowed() && check(&store, key).is_allowed());
+        assert_eq!(left(&store, key), [98, 198, 398].map(|all| all - cost(key)), "key {key}");
+    }
+}
+
+#[tokio::test]
+async fn a_table_that_shrinks_keeps_the_slots_of_a_second_limit() {
+    let limits = [Limit::per_hour(10), Limit::concurrent(3)];
+    let store = MemoryStore::builder(limits).max_keys(1_000).clock(ManualClock::new()).build();
+    let mut held: Vec<_> = (0..900).map(|key| check(&store, key)).collect();
+    held.truncate(10);
+    store.clear().await.unwrap();
+    assert_eq!(store.tracked_keys(), 10);
+    assert!((0..10).all(|key| left(&store, key) == [10, 2]));
+    drop(held);
+    assert!((0..10).all(|key| left(&store, key) == [10, 3]));
+}
+
+#[test]
+fn a_large_store_stays_nearly_full_in_a_flood_and_keeps_its_heavy_keys() {
+    let (store, _clock) = bounded(Limit::per_hour(10), 100_000);
+    for key in (0..100).chain(0..100) {
+        assert!(check(&store, key).is_allowed());
+    }
+    for key in 100..200_000 {
+        assert!(check(&store, key).is_allowed());
+        assert!(key < 100_000 || (90_000..=100_000).contains(&store.tracked_keys()), "at {key}");
+    }
+    assert!((0..100).all(|key| left(&store, key) == [8]));
 }

@@ -85,7 +85,8 @@ impl<'a> RowMut<'a> {
         Account { limits: brought.unwrap_or(self.own).prepared(), states }
     }
 
-    /// Asks memory for the further states now, so that they arrive together with the entry.
+    /// Asks memory for the further states now, so that they arrive together with the entry. Safe
+    /// Rust has no prefetch instruction, so this is a read that the compiler must keep.
     #[inline]
     pub(super) fn prefetch(&self) {
         if let Some(state) = self.further.first() {

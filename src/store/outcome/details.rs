@@ -147,6 +147,8 @@ fn keep_as_spare(mut details: Box<Details>) {
     let _ = SPARES.try_with(|spares| spares.borrow_mut().try_push(details));
 }
 
+/// Runs before the spares are borrowed, since a custom store's permit may run any code. Not
+/// inlined, so that other decisions do not save registers for it.
 #[inline(never)]
 fn release_and_keep(mut details: Box<Details>) {
     details.permit = None;

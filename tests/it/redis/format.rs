@@ -69,6 +69,23 @@ async fn keys_are_named_as_documented() {
         (&plain, address("2001:db8::1"), "ip:2001:db8::"),
         (&plain, Key::from(key::Global).in_clause(1), "and1:global"),
         (&plain, Key::from("x".repeat(46)), "h:4227be3bf6d601c35d5fbbbb1c55dfdfc7c4130b"),
+        (&plain, Key::from("x".repeat(93)), "h:995ceb339fd728d659c7c6defacb81373c29cf6a"),
+        (&plain, Key::from("x".repeat(94)), "h:30ea09d885a4b7004457c97e403fe8d5595513c4"),
+        (
+            &plain,
+            key::Header::new("a").key_for("x".repeat(64)),
+            "h:07e12550be3c9baf6a8851597e7f23cd923c906d",
+        ),
+        (
+            &plain,
+            key::Header::new("a").key_for("x".repeat(90)),
+            "h:3c104b4b3910dee1146def59403c04b5e0de1bbc",
+        ),
+        (
+            &plain,
+            Key::from("x".repeat(64)).in_clause(1),
+            "and1:h:5ae9f1964f3b17c5212d2f165f01c25faa6755cb",
+        ),
         (&plain, Key::secret("hunter2"), "h:58ba077eda2d9b4a724bbe60edcd95df22be9502"),
         (
             &plain,
