@@ -168,9 +168,9 @@ impl Key {
         let mut words = [0; WORDS];
         words[0] =
             u64::from(kind) | (payload.len() as u64) << 8 | word_at(payload, 0) << (8 * HEAD);
-        let used = (HEAD + payload.len()).div_ceil(8);
-        for (index, word) in words.iter_mut().enumerate().take(used).skip(1) {
-            *word = word_at(payload, 8 * index - HEAD);
+        let used = (HEAD + payload.len()).div_ceil(8).min(WORDS);
+        for (index, word) in words[1..used].iter_mut().enumerate() {
+            *word = word_at(payload, 8 * (index + 1) - HEAD);
         }
         Self { words }
     }
