@@ -14,6 +14,7 @@ use smallvec::SmallVec;
 use tokio::sync::Notify;
 
 use super::lines::{Leave, Lines};
+#[cfg(feature = "redis")]
 use crate::key::Key;
 
 /// Keys share stripes, which bounds the memory; a waiter woken for another key just asks again.
@@ -23,6 +24,7 @@ pub(super) struct Wakeups {
     /// While there is none, a wakeup costs one read.
     watches: AtomicUsize,
     stripes: Box<[Stripe]>,
+    #[cfg(feature = "redis")]
     hasher: ahash::RandomState,
 }
 
@@ -37,14 +39,16 @@ impl Wakeups {
         Arc::new(Self {
             watches: AtomicUsize::new(0),
             stripes: (0..STRIPES).map(|_| Stripe::default()).collect(),
+            #[cfg(feature = "redis")]
             hasher: ahash::RandomState::new(),
         })
     }
 
+    /// A store names a key by a hash of its own choosing, the same as in [`watch`](Self::watch).
     #[inline]
-    pub(super) fn wake(&self, key: &Key) {
+    pub(super) fn wake(&self, key_hash: u64) {
         if self.watches.load(SeqCst) > 0 {
-            self.stripes[self.stripe_of(key)].wake();
+            self.stripes[stripe_of(key_hash)].wake();
         }
     }
 
@@ -53,15 +57,15 @@ impl Wakeups {
     }
 
     /// Call this before deciding, so that no wakeup between a refusal and the wait is missed.
-    pub(super) fn watch<'a>(
+    pub(super) fn watch(
         self: &Arc<Self>,
-        keys: impl Iterator<Item = &'a Key>,
+        key_hashes: impl Iterator<Item = u64>,
         hears: Hears,
         lines: &Arc<Lines<u64>>,
     ) -> Arc<Watch> {
         self.watches.fetch_add(1, SeqCst);
-        let marks = keys.map(|key| {
-            let stripe = self.stripe_of(key);
+        let marks = key_hashes.map(|key_hash| {
+            let stripe = stripe_of(key_hash);
             Mark { stripe, wakeups: self.stripes[stripe].wakeups.load(SeqCst) }
         });
         Arc::new(Watch {
@@ -73,9 +77,15 @@ impl Wakeups {
         })
     }
 
-    fn stripe_of(&self, key: &Key) -> usize {
-        self.hasher.hash_one(key) as usize % STRIPES
+    /// For a store that has no hash of its keys.
+    #[cfg(feature = "redis")]
+    pub(super) fn hash(&self, key: &Key) -> u64 {
+        self.hasher.hash_one(key)
     }
+}
+
+fn stripe_of(key_hash: u64) -> usize {
+    key_hash as usize % STRIPES
 }
 
 impl Stripe {

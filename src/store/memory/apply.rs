@@ -19,7 +19,8 @@ pub(super) fn decide(table: &Arc<Table>, query: &Query) -> Result<Decision, Stor
     let mut decision = Decision::unlimited();
     let details = &mut *decision.details;
     if query.waits {
-        details.watch = Some(table.wakeups.watch(query.keys(), Hears::All, &table.lines));
+        let hashes = query.keys().map(|key| table.place(key).hash);
+        details.watch = Some(table.wakeups.watch(hashes, Hears::All, &table.lines));
     }
     match query.targets.only() {
         Some(target) => decide_alone(table, target, query, details)?,
@@ -66,7 +67,7 @@ pub(super) fn adjust(table: &Table, adjustment: &Adjustment) -> Result<(), Store
         ledger::adjust(row.account(target.limits()), adjustment, now);
     })?;
     adjustment.note_time(now);
-    table.wakeups.wake(&target.key);
+    table.wakeups.wake(table.place(&target.key).hash);
     Ok(())
 }
 

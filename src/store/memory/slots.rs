@@ -2,16 +2,15 @@
 
 use std::{ptr, sync::Arc};
 
-use super::table::Table;
+use super::{rows::Place, table::Table};
 use crate::{
-    key::Key,
     limit::amount::ONE,
     store::{LimitStatus, Permit, Query, limits::PreparedLimit, outcome::permit::Hold},
 };
 
 struct HeldSlot {
     table: Arc<Table>,
-    key: Key,
+    place: Place,
     limit: Arc<PreparedLimit>,
 }
 
@@ -26,8 +25,11 @@ pub(super) fn permit(
         if let Some(limit) = status.limit.as_ref().filter(|limit| limit.holds_slots())
             && let Some(target) = query.targets.get(status.target)
         {
-            let slot =
-                HeldSlot { table: table.clone(), limit: limit.clone(), key: target.key.clone() };
+            let slot = HeldSlot {
+                table: table.clone(),
+                limit: limit.clone(),
+                place: table.place(&target.key),
+            };
             all = Some(match all {
                 None => Permit::holding(slot),
                 Some(earlier) => Permit::new((earlier, slot)),
@@ -39,10 +41,9 @@ pub(super) fn permit(
 
 impl HeldSlot {
     fn release(&self) {
-        let place = self.table.place(&self.key);
-        let shard = &mut *self.table.lock(place.shard);
+        let shard = &mut *self.table.lock(self.place.shard);
         shard.no_room_until = 0;
-        let Some(row) = shard.rows.find(&place) else { return };
+        let Some(row) = shard.rows.find(&self.place) else { return };
         row.account(None).for_each_state(|limit, state| {
             if ptr::eq(limit, &*self.limit) || limit.id == self.limit.id {
                 state.set_used(state.usage().used.saturating_sub(ONE.into()));
@@ -56,6 +57,6 @@ impl Hold for HeldSlot {}
 impl Drop for HeldSlot {
     fn drop(&mut self) {
         self.release();
-        self.table.wakeups.wake(&self.key);
+        self.table.wakeups.wake(self.place.hash);
     }
 }

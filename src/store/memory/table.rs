@@ -74,7 +74,7 @@ impl Table {
     pub(super) fn reset(&self, key: &Key) {
         let place = self.place(key);
         self.lock(place.shard).reset(&place, self.context());
-        self.wakeups.wake(key);
+        self.wakeups.wake(place.hash);
     }
 
     pub(super) fn reset_all(&self) {

@@ -136,9 +136,10 @@ impl RedisStore {
             return Reply::ready(Ok(check.decide(&mut no_cells, 0)));
         }
         let dispatcher = self.dispatcher();
-        let watch = query
-            .waits
-            .then(|| dispatcher.wakeups.watch(query.keys(), Hears::ThisNode, &self.shared.lines));
+        let watch = query.waits.then(|| {
+            let hashes = query.keys().map(|key| dispatcher.wakeups.hash(key));
+            dispatcher.wakeups.watch(hashes, Hears::ThisNode, &self.shared.lines)
+        });
         if let Some(mut refusal) = dispatcher.recall(&check) {
             self.tell_wallet_of(&refusal, query);
             refusal.details.watch = watch;

@@ -67,10 +67,10 @@ impl Courier {
         match operation {
             Operation::Adjust { key, adjustment } => {
                 adjustment.note_time(timing.decided);
-                self.wakeups.wake(&key.key);
+                self.wakeups.wake(self.wakeups.hash(&key.key));
             }
-            Operation::Forget { key, .. } => self.wakeups.wake(key),
-            Operation::Release(lease) => self.wakeups.wake(&lease.key),
+            Operation::Forget { key, .. } => self.wakeups.wake(self.wakeups.hash(key)),
+            Operation::Release(lease) => self.wakeups.wake(self.wakeups.hash(&lease.key)),
             Operation::Check(_) | Operation::Leave { .. } | Operation::Renew(_) => {}
         }
     }
