@@ -123,6 +123,9 @@ impl Algorithm {
     pub(crate) fn advance(&self, state: &mut State, now: u64) {
         state.follow_clock(now);
         let usage = with_meter!(self, |meter| meter.usage_at(state, now));
+        if matches!(self, Self::SlidingWindow(_)) {
+            state.separate_log();
+        }
         state.set_usage(usage);
         if self.may_forget_block(state, usage.used == 0, now) {
             state.set_blocked_until(0);

@@ -31,10 +31,8 @@ impl Meter for SlidingWindow {
         if state.log().first().is_some_and(|oldest| self.has_left(oldest, now)) {
             self.drop_expired(state, now);
         }
-        let mut usage = state.usage();
-        usage.at = usage.at.max(now);
-        state.set_usage(usage);
-        usage
+        let Usage { at, used } = state.usage();
+        Usage { at: at.max(now), used }
     }
 
     #[inline]
@@ -42,7 +40,7 @@ impl Meter for SlidingWindow {
         for bucket in state.log().iter().rev() {
             match room.checked_sub(bucket.amount) {
                 Some(left) => room = left,
-                None => return until(bucket.last_charged, self.period, now),
+                None => return until(bucket.last_charged(), self.period, now),
             }
         }
         0
@@ -54,7 +52,7 @@ impl Meter for SlidingWindow {
         let mut missing = ONE - remaining % ONE;
         let mut wait = 0;
         for bucket in state.log() {
-            wait = until(bucket.last_charged, self.period, now);
+            wait = until(bucket.last_charged(), self.period, now);
             missing = missing.saturating_sub(bucket.amount);
             if missing == 0 {
                 break;
@@ -76,17 +74,20 @@ impl Meter for SlidingWindow {
         if amount == 0 {
             return usage;
         }
-        let total = Usage { at, used: used + u128::from(amount) };
-        state.set_usage(total);
-        self.note(state, Bucket { last_charged: at, amount });
-        total
+        let charge = Bucket::new(at, amount);
+        if self.starts_bucket(state.log(), at) {
+            state.add_bucket(charge);
+        } else {
+            state.add_to_newest(charge);
+        }
+        Usage { at, used: used + u128::from(amount) }
     }
 }
 
 impl SlidingWindow {
     pub(super) fn credit(&self, state: &mut State, amount: u64, charge: Option<Charge>) {
         let holds_charge = |bucket: &&mut Bucket| {
-            charge.is_none_or(|charge| self.same_bucket(bucket.last_charged, charge.at))
+            charge.is_none_or(|charge| self.same_bucket(bucket.last_charged(), charge.at))
         };
         let taken = take_from(state.log_mut().iter_mut().rev().filter(holds_charge), amount);
         deduct(state, taken);
@@ -101,31 +102,23 @@ impl SlidingWindow {
 
     #[inline]
     fn has_left(&self, bucket: &Bucket, now: u64) -> bool {
-        bucket.last_charged + self.period <= now
+        bucket.last_charged() + self.period <= now
     }
 
     #[cold]
     fn drop_expired(&self, state: &mut State, now: u64) {
         let expired = state.log().iter().take_while(|bucket| self.has_left(bucket, now)).count();
-        let freed: u128 = state.log_mut().drain(..expired).map(|it| u128::from(it.amount)).sum();
-        state.set_used(state.usage().used - freed);
+        state.drop_oldest(expired, now);
     }
 
-    /// Adds `charge` to the newest bucket, or starts another.
-    fn note(&self, state: &mut State, charge: Bucket) {
-        let log = state.log_mut();
-        let is_full = log.len() >= MAX_BUCKETS;
-        match log.last_mut() {
-            Some(newest)
-                if is_full || self.same_bucket(newest.last_charged, charge.last_charged) =>
-            {
-                newest.last_charged = charge.last_charged;
-                newest.amount += charge.amount;
-            }
-            _ => log.push(charge),
-        }
+    /// Whether a charge made `at` needs a bucket after the newest.
+    #[inline]
+    fn starts_bucket(&self, log: &[Bucket], at: u64) -> bool {
+        log.len() < MAX_BUCKETS
+            && log.last().is_some_and(|newest| !self.same_bucket(newest.last_charged(), at))
     }
 
+    #[inline]
     fn same_bucket(&self, one: u64, other: u64) -> bool {
         let width = (self.period / 32).max(1);
         let start = one - one % width;

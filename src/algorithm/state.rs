@@ -1,6 +1,6 @@
 //! What one key has used of one limit.
 
-use std::num::NonZeroU64;
+use std::{num::NonZeroU64, slice};
 
 use smallvec::SmallVec;
 
@@ -9,13 +9,14 @@ use crate::limit::SECOND;
 /// A clock this far behind a state has been set back, and waiting for it would refuse falsely.
 const MAX_SKEW: u64 = 15 * SECOND;
 
-/// 16 bytes. A block, a sliding window's log and usage above 64 bits are kept on the heap.
+/// 16 bytes. A block, a log of several buckets and usage above 64 bits are kept on the heap.
 #[derive(Debug, Clone)]
 pub(crate) struct State(Layout);
 
 #[derive(Debug, Clone)]
 enum Layout {
-    Small { at: Time, used: u64 },
+    /// The usage, which a sliding window also reads as its only bucket.
+    Small(Bucket),
     Large(Box<Large>),
 }
 
@@ -27,10 +28,11 @@ struct Time(NonZeroU64);
 struct Large {
     usage: Usage,
     blocked_until: u64,
+    /// Means nothing to any algorithm but the sliding window.
     log: Log,
 }
 
-/// Most clients come once in a while, and their one bucket needs no allocation of its own.
+/// The bucket of a small state moves here with no allocation of its own.
 type Log = SmallVec<[Bucket; 1]>;
 
 /// How much was used at one moment.
@@ -45,8 +47,25 @@ pub(crate) struct Usage {
 /// Charges that a sliding window counts together.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Bucket {
-    pub last_charged: u64,
+    last_charged: Time,
     pub amount: u64,
+}
+
+impl Bucket {
+    #[inline]
+    pub(crate) fn new(last_charged: u64, amount: u64) -> Self {
+        Self { last_charged: Time::new(last_charged), amount }
+    }
+
+    #[inline]
+    pub(crate) fn last_charged(&self) -> u64 {
+        self.last_charged.get()
+    }
+
+    #[inline]
+    fn to_usage(self) -> Usage {
+        Usage { at: self.last_charged(), used: u128::from(self.amount) }
+    }
 }
 
 impl Time {
@@ -65,7 +84,7 @@ impl State {
     #[inline]
     pub(crate) fn usage(&self) -> Usage {
         match &self.0 {
-            Layout::Small { at, used } => Usage { at: at.get(), used: u128::from(*used) },
+            Layout::Small(bucket) => bucket.to_usage(),
             Layout::Large(large) => large.usage,
         }
     }
@@ -73,12 +92,9 @@ impl State {
     #[inline]
     pub(crate) fn set_usage(&mut self, usage: Usage) {
         match (&mut self.0, u64::try_from(usage.used)) {
-            (Layout::Small { at, used }, Ok(small)) => {
-                *at = Time::new(usage.at);
-                *used = small;
-            }
+            (Layout::Small(bucket), Ok(used)) => *bucket = Bucket::new(usage.at, used),
             (Layout::Large(large), _) => large.usage = usage,
-            (Layout::Small { .. }, Err(_)) => self.enlarge().usage = usage,
+            (Layout::Small(_), Err(_)) => self.enlarge().usage = usage,
         }
     }
 
@@ -92,7 +108,7 @@ impl State {
     #[inline]
     pub(crate) fn blocked_until(&self) -> u64 {
         match &self.0 {
-            Layout::Small { .. } => 0,
+            Layout::Small(_) => 0,
             Layout::Large(large) => large.blocked_until,
         }
     }
@@ -104,20 +120,62 @@ impl State {
         }
     }
 
-    /// Oldest first.
+    /// A sliding window's buckets, oldest first. They add up to its usage.
     #[inline]
     pub(crate) fn log(&self) -> &[Bucket] {
         match &self.0 {
-            Layout::Small { .. } => &[],
+            Layout::Small(bucket) if bucket.amount == 0 => &[],
+            Layout::Small(bucket) => slice::from_ref(bucket),
             Layout::Large(large) => &large.log,
         }
     }
 
-    #[inline]
+    /// The caller keeps the usage in line.
     pub(crate) fn log_mut(&mut self) -> &mut Log {
-        match self.0 {
-            Layout::Large(ref mut large) => &mut large.log,
-            Layout::Small { .. } => &mut self.enlarge().log,
+        &mut self.enlarge().log
+    }
+
+    /// Lets the usage's time move on without the buckets'.
+    pub(super) fn separate_log(&mut self) {
+        if !self.log().is_empty() {
+            self.enlarge();
+        }
+    }
+
+    /// Adds `charge` to the usage and to the newest bucket, or to a first one.
+    #[inline]
+    pub(super) fn add_to_newest(&mut self, charge: Bucket) {
+        let add_to = |bucket: &mut Bucket| {
+            *bucket = Bucket { amount: bucket.amount + charge.amount, ..charge };
+        };
+        match &mut self.0 {
+            Layout::Small(only) => add_to(only),
+            Layout::Large(large) => {
+                large.count(charge);
+                match large.log.last_mut() {
+                    Some(newest) => add_to(newest),
+                    None => large.log.push(charge),
+                }
+            }
+        }
+    }
+
+    /// Adds `charge` to the usage, and to the log as a bucket of its own.
+    pub(super) fn add_bucket(&mut self, charge: Bucket) {
+        let large = self.enlarge();
+        large.count(charge);
+        large.log.push(charge);
+    }
+
+    /// Takes the oldest `count` buckets, at least one, from the log and the usage.
+    pub(super) fn drop_oldest(&mut self, count: usize, now: u64) {
+        let at = self.usage().at.max(now);
+        match &mut self.0 {
+            Layout::Small(only) => *only = Bucket::new(at, 0),
+            Layout::Large(large) => {
+                let freed: u128 = large.log.drain(..count).map(|it| u128::from(it.amount)).sum();
+                large.usage = Usage { at, used: large.usage.used - freed };
+            }
         }
     }
 
@@ -143,7 +201,7 @@ impl State {
         if let Layout::Large(large) = &mut self.0 {
             large.blocked_until = large.blocked_until.saturating_sub(setback);
             for bucket in &mut large.log {
-                bucket.last_charged = bucket.last_charged.saturating_sub(setback);
+                bucket.last_charged = Time::new(bucket.last_charged().saturating_sub(setback));
             }
         }
     }
@@ -152,8 +210,9 @@ impl State {
     fn enlarge(&mut self) -> &mut Large {
         match self.0 {
             Layout::Large(ref mut large) => large,
-            Layout::Small { .. } => {
-                let large = Large { usage: self.usage(), blocked_until: 0, log: Log::new() };
+            Layout::Small(_) => {
+                let log = Log::from_slice(self.log());
+                let large = Large { usage: self.usage(), blocked_until: 0, log };
                 self.0 = Layout::Large(Box::new(large));
                 self.enlarge()
             }
@@ -161,9 +220,17 @@ impl State {
     }
 }
 
+impl Large {
+    #[inline]
+    fn count(&mut self, charge: Bucket) {
+        let Usage { at, used } = charge.to_usage();
+        self.usage = Usage { at, used: self.usage.used + used };
+    }
+}
+
 impl Default for State {
     #[inline]
     fn default() -> Self {
-        Self(Layout::Small { at: Time::new(0), used: 0 })
+        Self(Layout::Small(Bucket::new(0, 0)))
     }
 }

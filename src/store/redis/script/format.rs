@@ -124,12 +124,11 @@ fn decode_cell(text: &str, known: &[Arc<PreparedLimit>]) -> Option<Cell> {
         None => decode_limit(stored_head)?,
     };
     let usage = Usage { at: time(fields.next()?)?, used: fields.next()?.parse().ok()? };
+    let blocked_until = time(fields.next()?)?;
     let mut state = State::default();
-    state.set_usage(usage);
-    state.set_blocked_until(time(fields.next()?)?);
     while let Some(last_charged) = fields.next() {
         let amount = fields.next()?.parse().ok()?;
-        state.log_mut().push(Bucket { last_charged: time(last_charged)?, amount });
+        state.log_mut().push(Bucket::new(time(last_charged)?, amount));
     }
     let algorithm = limit.algorithm.as_ref()?;
     let consistent = match algorithm {
@@ -138,6 +137,8 @@ fn decode_cell(text: &str, known: &[Arc<PreparedLimit>]) -> Option<Cell> {
         }
         _ => state.log().is_empty(),
     };
+    state.set_usage(usage);
+    state.set_blocked_until(blocked_until);
     let bounded = usage.used <= u128::from(MAX_USED) * u128::from(algorithm.scale());
     (consistent && bounded).then_some(Cell { limit, state })
 }
