@@ -1,6 +1,7 @@
 //! Limits, prepared for a store.
 
 use std::{
+    array,
     cell::RefCell,
     fmt, iter,
     str::FromStr,
@@ -63,11 +64,25 @@ pub(crate) struct PreparedLimit {
     pub source: Limit,
     pub capacity: u64,
     pub algorithm: Option<Algorithm>,
+    /// Set if a pass takes a slot, which it cannot under a limit of zero.
+    pub slots_id: Option<SlotsId>,
     /// Whether its id is that of [`KEY_BLOCK`].
     pub is_key_block: bool,
     /// How Redis spells this limit, worked out on first use.
     #[cfg(feature = "redis")]
     pub stored_head: OnceLock<String>,
+}
+
+/// The digest of a limit's id. A held slot keeps this, since all threads would write to the count of
+/// a shared pointer.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct SlotsId([u8; 16]);
+
+impl SlotsId {
+    fn new(id: &str) -> Self {
+        let digest = blake3::hash(id.as_bytes());
+        Self(array::from_fn(|index| digest.as_bytes()[index]))
+    }
 }
 
 /// The marker of a block on a whole key.
@@ -151,13 +166,16 @@ impl Limits {
 
 impl PreparedLimit {
     pub(super) fn new(id: Arc<str>, name: Arc<str>, source: Limit) -> Arc<Self> {
+        let algorithm = Algorithm::of(&source);
+        let holds_slots = matches!(algorithm, Some(Algorithm::Slots(_)));
         Arc::new(Self {
+            slots_id: holds_slots.then(|| SlotsId::new(&id)),
             is_key_block: &*id == KEY_BLOCK_ID,
             id,
             #[cfg(feature = "metrics")]
             name_hash: ahash::RandomState::with_seeds(1, 2, 3, 4).hash_one(&*name),
             name,
-            algorithm: Algorithm::of(&source),
+            algorithm,
             capacity: source.kind.capacity().unwrap_or(UNLIMITED),
             source,
             #[cfg(feature = "redis")]
@@ -191,10 +209,9 @@ impl PreparedLimit {
         self.capacity == 0 && self.block() > 0
     }
 
-    /// Whether a pass takes a slot, which it cannot under a limit of zero.
-    #[inline]
+    #[cfg(feature = "redis")]
     pub(super) fn holds_slots(&self) -> bool {
-        matches!(self.algorithm, Some(Algorithm::Slots(_)))
+        self.slots_id.is_some()
     }
 
     /// Whether both keep the same state in the same way.

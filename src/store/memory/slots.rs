@@ -1,17 +1,17 @@
 //! Gives slots back when their permit is dropped.
 
-use std::{ptr, sync::Arc};
+use std::sync::Arc;
 
 use super::{rows::Place, table::Table};
 use crate::{
     limit::amount::ONE,
-    store::{LimitStatus, Permit, Query, limits::PreparedLimit, outcome::permit::Hold},
+    store::{LimitStatus, Permit, Query, limits::SlotsId, outcome::permit::Hold},
 };
 
 struct HeldSlot {
     table: Arc<Table>,
     place: Place,
-    limit: Arc<PreparedLimit>,
+    limit: SlotsId,
 }
 
 /// The permit for the slots that an allowed check has taken.
@@ -22,14 +22,10 @@ pub(super) fn permit(
 ) -> Option<Permit> {
     let mut all = None;
     for status in statuses {
-        if let Some(limit) = status.limit.as_ref().filter(|limit| limit.holds_slots())
+        if let Some(limit) = status.limit.as_ref().and_then(|limit| limit.slots_id)
             && let Some(target) = query.targets.get(status.target)
         {
-            let slot = HeldSlot {
-                table: table.clone(),
-                limit: limit.clone(),
-                place: table.place(&target.key),
-            };
+            let slot = HeldSlot { table: table.clone(), limit, place: table.place(&target.key) };
             all = Some(match all {
                 None => Permit::holding(slot),
                 Some(earlier) => Permit::new((earlier, slot)),
@@ -45,7 +41,7 @@ impl HeldSlot {
         shard.no_room_until = 0;
         let Some(row) = shard.rows.find(&self.place) else { return };
         row.account(None).for_each_state(|limit, state| {
-            if ptr::eq(limit, &*self.limit) || limit.id == self.limit.id {
+            if limit.slots_id == Some(self.limit) {
                 state.set_used(state.usage().used.saturating_sub(ONE.into()));
             }
         });
