@@ -3,23 +3,23 @@
 //! They are dropped when the recorder changes. They are also dropped after a second, because an
 //! exporter may forget an idle metric, and then never reads its old handle again.
 
-use std::{cell::RefCell, collections::HashMap, ptr, sync::Arc, time::Duration};
+use std::{cell::RefCell, collections::HashMap, ptr, sync::Arc};
 
 use ahash::RandomState;
 use hashbrown::HashTable;
 use metrics::{Counter, Gauge, Histogram, counter, gauge, histogram};
-use quanta::Instant;
 
+use super::stopwatch::{Stopwatch, Ticks};
 use crate::store::limits::PreparedLimit;
 
-const MAX_AGE: Duration = Duration::from_secs(1);
+const MAX_AGE_SECONDS: f64 = 1.0;
 
 thread_local!(static CACHE: RefCell<Option<Cache>> = const { RefCell::new(None) });
 
 struct Cache {
     /// The address of the recorder that these handles came from.
     recorder: usize,
-    expiry: Instant,
+    created: Ticks,
     /// By the address of the layer's name, which its handles keep alive.
     layers: HashTable<Handles>,
 }
@@ -51,12 +51,19 @@ pub(super) enum Outcome {
 
 impl Handles {
     #[inline]
-    pub(super) fn with(layer: &Arc<str>, now: Instant, mut report: impl FnMut(&mut Self)) {
+    pub(super) fn with(
+        layer: &Arc<str>,
+        stopwatch: &Stopwatch,
+        now: Ticks,
+        mut report: impl FnMut(&mut Self),
+    ) {
         let recorder = metrics::with_recorder(|recorder| ptr::from_ref(recorder).addr());
         let cached = CACHE.try_with(|cache| {
             let mut cache = cache.try_borrow_mut().ok()?;
-            cache.take_if(|cache| cache.recorder != recorder || now > cache.expiry);
-            let fresh = || Cache { recorder, expiry: now + MAX_AGE, layers: HashTable::new() };
+            let is_old =
+                |cache: &Cache| stopwatch.seconds_between(cache.created, now) > MAX_AGE_SECONDS;
+            cache.take_if(|cache| cache.recorder != recorder || is_old(cache));
+            let fresh = || Cache { recorder, created: now, layers: HashTable::new() };
             let layers = &mut cache.get_or_insert_with(fresh).layers;
             match layers.find_mut(hash_address(layer), |known| Arc::ptr_eq(&known.layer, layer)) {
                 Some(handles) => report(handles),

@@ -1,12 +1,13 @@
 //! What a layer reports through the `metrics` facade. No label ever comes from a request.
 
 mod handles;
+mod stopwatch;
 
 use std::sync::Arc;
 
 use handles::{Handles, Outcome};
 use metrics::Gauge;
-use quanta::{Clock, Instant};
+use stopwatch::{Stopwatch, Ticks};
 
 use super::reporting::Fault;
 use crate::store::{Decision, Permit, Reply, StoreError};
@@ -14,12 +15,12 @@ use crate::store::{Decision, Permit, Reply, StoreError};
 #[derive(Clone)]
 pub(super) struct Metrics {
     layer: Arc<str>,
-    clock: Clock,
+    stopwatch: Stopwatch,
 }
 
 impl Metrics {
     pub(super) fn new(layer: &str) -> Self {
-        Self { layer: layer.into(), clock: Clock::new() }
+        Self { layer: layer.into(), stopwatch: Stopwatch::new() }
     }
 
     /// Times and counts the decision that `ask` gets.
@@ -28,7 +29,7 @@ impl Metrics {
         ask: impl FnOnce() -> Reply<Decision>,
         shadow: bool,
     ) -> Reply<Decision> {
-        let start = self.clock.now();
+        let start = self.stopwatch.now();
         let mut reply = ask();
         if let Some(answer) = reply.ready_mut() {
             self.record(answer, start, shadow, false);
@@ -47,7 +48,7 @@ impl Metrics {
         &self,
     ) -> impl FnOnce(&mut Result<Decision, StoreError>, bool) + use<> {
         let metrics = self.clone();
-        let start = self.clock.now();
+        let start = self.stopwatch.now();
         move |answer, has_waited| metrics.record(answer, start, true, has_waited)
     }
 
@@ -57,19 +58,21 @@ impl Metrics {
             Fault::Cost => "cost",
             Fault::Store(_) => "store",
         };
-        Handles::with(&self.layer, self.clock.now(), |handles| handles.errors(kind).increment(1));
+        Handles::with(&self.layer, &self.stopwatch, self.stopwatch.now(), |handles| {
+            handles.errors(kind).increment(1)
+        });
     }
 
     fn record(
         &self,
         answer: &mut Result<Decision, StoreError>,
-        start: Instant,
+        start: Ticks,
         shadow: bool,
         has_waited: bool,
     ) {
-        let now = self.clock.now();
-        Handles::with(&self.layer, now, |handles| {
-            handles.latency().record(now.saturating_duration_since(start));
+        let now = self.stopwatch.now();
+        Handles::with(&self.layer, &self.stopwatch, now, |handles| {
+            handles.latency().record(self.stopwatch.seconds_between(start, now));
             let Ok(decision) = answer else { return };
             let outcome = match (decision.is_allowed(), shadow) {
                 (true, true) if has_waited => Outcome::ShadowDelayed,
