@@ -10,7 +10,10 @@ use metrics_exporter_prometheus::PrometheusBuilder;
 use tower::{Layer, Service, service_fn};
 use tower_quota::*;
 
-use crate::{behaviour::rates, support::http::request};
+use crate::{
+    behaviour::rates,
+    support::{http::request, secs},
+};
 
 fn store(limits: impl Into<Limits>) -> MemoryStore {
     MemoryStore::builder(limits).clock(ManualClock::new()).build()
@@ -81,6 +84,23 @@ fn a_rate_check_with_one_or_two_limits_allocates_nothing_allowed_or_refused() {
             }
         }
     }
+}
+
+#[test]
+fn a_sliding_window_allocates_nothing_until_it_has_a_second_bucket() {
+    let clock = ManualClock::new();
+    let store =
+        MemoryStore::builder(Limit::sliding_window(9, secs(32))).clock(clock.clone()).build();
+    let passes = |cost| {
+        store.check("ada").cost(cost).into_future().now_or_never().unwrap().unwrap().is_allowed()
+    };
+    assert!(passes(1));
+    for (pause, cost, expected) in [(0, 1, true), (5, 9, false), (5, 0, true), (30, 1, true)] {
+        clock.advance(secs(pause));
+        assert_eq!(measure(|| assert_eq!(passes(cost), expected)).count_total, 0);
+    }
+    clock.advance(secs(5));
+    assert!(measure(|| assert!(passes(1))).count_total > 0);
 }
 
 #[test]

@@ -118,6 +118,34 @@ on_every_store! {
         assert_eq!(passes(&store, 20).await, 1);
     }
 
+    async fn a_sliding_windows_only_charge_keeps_its_time_whatever_happens_to_the_key(backend) {
+        let limit = Limit::sliding_window(10, secs(32));
+        let store = backend.store(limit.clone());
+        let keys = ["refused", "refunded", "free", "raised", "blocked"];
+        for key in keys {
+            assert!(store.check(key).cost(6).await.unwrap().is_allowed());
+        }
+        backend.advance(secs(20));
+        assert!(!store.check("refused").cost(6).await.unwrap().is_allowed());
+        store.refund("refunded", 1).await.unwrap();
+        assert!(store.check("free").cost(0).await.unwrap().is_allowed());
+        assert!(store.check("raised").cost(0).limit(Limit::sliding_window(11, secs(32))).await.unwrap().is_allowed());
+        assert!(!store.check("blocked").cost(6).limit(limit.block_for(secs(1))).await.unwrap().is_allowed());
+        backend.advance(secs(2));
+        for key in keys {
+            assert_eq!(store.peek(key).await.unwrap().reset_after(), secs(10), "{key}");
+        }
+    }
+
+    async fn a_refusal_does_not_move_a_sliding_window_on_in_time(backend) {
+        let store = backend.store(Limit::sliding_window(10, secs(32)));
+        assert_eq!(passes(&store, 6).await, 6);
+        backend.advance(secs(12));
+        assert!(!store.check("k").cost(6).await.unwrap().is_allowed());
+        backend.clock().rewind(secs(10));
+        assert_eq!(store.check("k").await.unwrap().reset_after(), secs(32));
+    }
+
     async fn coming_back_after_retry_after_succeeds_and_not_sooner(backend) {
         for limit in rates(7) {
             let store = backend.store(limit);

@@ -38,6 +38,17 @@ on_every_store! {
         assert_eq!(free().await, [2, 3, 4]);
     }
 
+    async fn a_permit_frees_no_slot_of_the_keys_other_limits(backend) {
+        let named = |name, slots| Limit::concurrent(slots).named(name);
+        let store = backend.store(Limit::unlimited());
+        let upload = store.check("k").limit(named("uploads", 1)).await.unwrap();
+        let _download = store.check("k").limit(named("downloads", 1)).await.unwrap();
+        let _second_upload = store.check("k").limit(named("uploads", 2)).await.unwrap();
+        drop(upload);
+        assert_eq!(store.peek("k").limit(named("uploads", 2)).await.unwrap().remaining(), 1);
+        assert_eq!(store.peek("k").limit(named("downloads", 1)).await.unwrap().remaining(), 0);
+    }
+
     async fn held_slots_survive_refund_reset_clear_and_a_lower_limit(backend) {
         let store = backend.store(Limit::concurrent(3));
         let held = [store.check("k").await.unwrap(), store.check("k").await.unwrap()];

@@ -1,7 +1,7 @@
 use metrics_exporter_prometheus::PrometheusBuilder;
 use tower_quota::*;
 
-use crate::support::{eventually, http::*, redis::Server};
+use crate::support::{eventually, http::*, ms, redis::Server};
 
 #[tokio::test]
 async fn decisions_slots_latency_and_health_are_reported_without_keys() {
@@ -105,4 +105,29 @@ async fn counts_stay_with_their_own_layer_and_limit() {
             format!(r#"layer="{layer}",limit="{limit}",outcome="allowed",degraded="false""#);
         assert!(text.contains(&format!("{{{labels}}} {count}\n")), "{text}");
     }
+}
+
+#[tokio::test]
+async fn latency_is_reported_in_seconds() {
+    #[derive(Clone)]
+    struct Slow;
+    impl Store for Slow {
+        fn decide(&self, _: &Query) -> Reply<Decision> {
+            // Latency is read from the CPU's counter, which no test can move.
+            std::thread::sleep(ms(20));
+            Reply::ready(Ok(Decision::unlimited()))
+        }
+    }
+
+    let recorder = PrometheusBuilder::new().build_recorder();
+    let _local = metrics::set_default_local_recorder(&recorder);
+    let app = app(RateLimitLayer::ip(Slow).metrics("slow"));
+    let start = std::time::Instant::now();
+    get(&app, "/").await;
+    let elapsed = start.elapsed().as_secs_f64();
+    let text = recorder.handle().render();
+    let sum = r#"tower_quota_decision_seconds_sum{layer="slow"} "#;
+    let seconds: f64 =
+        text.lines().find_map(|line| line.strip_prefix(sum)).unwrap().parse().unwrap();
+    assert!((0.01..2.0 * elapsed).contains(&seconds), "{seconds} s of {elapsed} s");
 }
