@@ -1,4 +1,4 @@
-//! The algorithms that have no target, and slots on a crowded key.
+//! The limits that have no target, and slots on a crowded key.
 
 use std::time::Duration;
 
@@ -23,6 +23,11 @@ pub fn run(report: &mut Report) -> Result<()> {
     for (work, limit) in [
         ("memory, token bucket", Limit::token_bucket(room, 1, hour)),
         ("memory, fixed window", Limit::fixed_window(room, hour)),
+        // Short enough for a key's log to fill and turn over during the run.
+        (
+            "memory, sliding window, many buckets",
+            Limit::sliding_window(room, Duration::from_millis(320)),
+        ),
     ] {
         let [ours, theirs] = beside_governor(&keys, limit)?;
         report.compare(work, "M/s", &ours, ("governor passing", &theirs));

@@ -66,10 +66,11 @@ fn two_limits(report: &mut Report, keys: &Keys<IpAddr>) -> Result<()> {
     Ok(())
 }
 
+/// The run is so much shorter than the period that each key's log has one bucket.
 fn sliding_window(report: &mut Report, keys: &Keys<IpAddr>) -> Result<()> {
     let limit = Limit::sliding_window(Rate::roomy(USUAL_COUNT).burst, Duration::from_hours(1));
     let [ours, theirs] = beside_governor(keys, limit)?;
-    let work = "memory, sliding window";
+    let work = "memory, sliding window, one bucket";
     report.versus(work, "M/s", &ours, ("governor passing", &theirs), AtLeast(0.5));
     Ok(())
 }
