@@ -32,6 +32,8 @@ impl Blocks {
             state.set_blocked_until(0);
         }
         if self.is_earned_by(limit, status) && state.blocked_until() == 0 {
+            // A clock that steps back is noticed by the state's time, which may be long past.
+            algorithm.advance(state, self.now);
             state.set_blocked_until(self.now + limit.block());
         }
 

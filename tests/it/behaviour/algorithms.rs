@@ -191,6 +191,24 @@ on_every_store! {
         }
     }
 
+    async fn a_clock_that_is_set_far_back_does_not_lengthen_a_block(backend) {
+        for limit in rates(1) {
+            let store = backend.store(limit.clone().block_for(secs(200)));
+            assert!(!store.check("never charged").cost(2).await.unwrap().is_allowed());
+            backend.clock().rewind(secs(3_600));
+            let retry = store.check("never charged").await.unwrap().retry_after();
+            assert_eq!(retry, Some(secs(200)), "{limit}");
+        }
+        for limit in [Limit::per_minute(1), Limit::sliding_window(1, secs(60))] {
+            let store = backend.store(limit.clone().block_for(secs(200)));
+            assert_eq!(passes(&store, 1).await, 1);
+            backend.advance(secs(30));
+            assert_eq!(passes(&store, 1).await, 0);
+            backend.clock().rewind(secs(40));
+            assert_eq!(store.check("k").await.unwrap().retry_after(), Some(secs(200)), "{limit}");
+        }
+    }
+
     async fn unlimited_allows_everything_and_zero_nothing(backend) {
         let open = backend.store(Limit::unlimited()).check("k").cost(1e30).await.unwrap();
         assert_eq!((open.is_allowed(), open.limit(), open.remaining()), (true, u64::MAX, u64::MAX));

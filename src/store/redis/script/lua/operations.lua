@@ -137,6 +137,9 @@ local function examine(check, lease_id)
 
     if not passes and share.block > 0 and cell.blocked_until == 0 and not is_peek then
       cell.blocked_until = now + share.block
+      -- It stays advanced, since a clock that steps back is noticed by the cell's time.
+      share.at_before = cell.at
+      share.used_before = cell.used
       share.cells.changed = true
     end
     if cell.blocked_until > now then
