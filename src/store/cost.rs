@@ -94,7 +94,8 @@ impl UnknownUnits {
             drop(logged);
             tracing::warn!(
                 "a cost in {unit:?} was not charged, because no limit has that unit: \
-                 correct the name, or add a limit with `.unit({unit:?})`"
+                 correct the name, or add a limit with `.unit({unit:?})` to those of this check; \
+                 it may be `Limit::unlimited()`"
             );
         }
     }

@@ -172,6 +172,7 @@ on_every_store! {
         let store = backend.store([hourly(99), hourly(99).unit("tokens")]);
         drop(store.check("k").cost_of("tokens", 1).await.unwrap());
         drop(store.check("other").limit(hourly(9).unit("images")).cost_of("images", 1).await.unwrap());
+        drop(store.check("free").limit(Limit::unlimited().unit("pages")).cost_of("pages", 1).await.unwrap());
         assert_eq!(logs.count("no limit has that unit"), 0);
         for unit in ["tokns", "TOKNS", "tokns"] {
             assert!(store.clone().check("k").cost_of(unit, 500).await.unwrap().is_allowed());
