@@ -1,6 +1,6 @@
-//! The limits that have no target, and slots on a crowded key.
+//! Token buckets, fixed windows, long sliding logs, and slots on a crowded key.
 
-use std::time::Duration;
+use std::{net::IpAddr, time::Duration};
 
 use anyhow::{Result, ensure};
 use tower_quota::{Decision, Limit, MemoryStore, StoreExt};
@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     keys::{Keys, USUAL_COUNT},
-    report::{Report, interleave},
+    report::{Report, Target::AtLeast, interleave},
 };
 
 pub fn run(report: &mut Report) -> Result<()> {
@@ -23,16 +23,21 @@ pub fn run(report: &mut Report) -> Result<()> {
     for (work, limit) in [
         ("memory, token bucket", Limit::token_bucket(room, 1, hour)),
         ("memory, fixed window", Limit::fixed_window(room, hour)),
-        // Short enough for a key's log to fill and turn over during the run.
-        (
-            "memory, sliding window, many buckets",
-            Limit::sliding_window(room, Duration::from_millis(320)),
-        ),
     ] {
         let [ours, theirs] = beside_governor(&keys, limit)?;
         report.compare(work, "M/s", &ours, ("governor passing", &theirs));
     }
+    many_buckets(report, &keys, room)?;
     crowded_slots(report)
+}
+
+/// The period is so short that buckets start and expire all through the run.
+fn many_buckets(report: &mut Report, keys: &Keys<IpAddr>, room: u32) -> Result<()> {
+    let limit = Limit::sliding_window(room, Duration::from_millis(320));
+    let [ours, theirs] = beside_governor(keys, limit)?;
+    let work = "memory, sliding window, many buckets";
+    report.versus(work, "M/s", &ours, ("governor passing", &theirs), AtLeast(0.5));
+    Ok(())
 }
 
 fn crowded_slots(report: &mut Report) -> Result<()> {
